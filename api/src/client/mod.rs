@@ -1,0 +1,102 @@
+//! Clients of the three APIs, generated from the OpenAPI files onto this crate's own types.
+
+pub mod external;
+pub mod internal;
+pub mod sled;
+
+use musher_common::{Token, error_chain};
+use reqwest::StatusCode;
+use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue};
+use serde::{Deserialize, Serialize};
+use std::time::Duration;
+
+/// The body of an error response.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ErrorBody {
+    pub message: String,
+    pub error_code: Option<String>,
+}
+
+/// What a generated client returns.
+pub type Response<T> = Result<progenitor_client::ResponseValue<T>, ClientError>;
+
+/// How a generated client fails.
+pub type ClientError = progenitor_client::Error<ErrorBody>;
+
+/// Why a call failed, in the terms that callers act on.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum CallError {
+    /// The connection could not be made, or broke.
+    #[error("cannot be reached: {0}")]
+    Unreachable(String),
+    /// The server may yet act on the call.
+    #[error("did not answer in time")]
+    TimedOut,
+    /// The server answered with an error.
+    #[error("answered {}: {message}", status.as_u16())]
+    Refused { status: StatusCode, code: Option<String>, message: String },
+    /// The answer is not one that the API allows.
+    #[error("gave an answer that makes no sense: {0}")]
+    Garbled(String),
+}
+
+impl CallError {
+    /// Whether this is a transport error or overload, the only faults worth a retry.
+    pub fn is_passing(&self) -> bool {
+        match self {
+            Self::Unreachable(_) | Self::TimedOut => true,
+            Self::Refused { status, .. } => matches!(status.as_u16(), 429 | 502..=504),
+            Self::Garbled(_) => false,
+        }
+    }
+}
+
+impl From<ClientError> for CallError {
+    fn from(error: ClientError) -> Self {
+        match error {
+            ClientError::CommunicationError(error)
+            | ClientError::ResponseBodyError(error)
+            | ClientError::InvalidUpgrade(error) => {
+                if error.is_timeout() {
+                    return Self::TimedOut;
+                }
+                let causes =
+                    std::iter::successors(Some(&error as &dyn std::error::Error), |e| e.source());
+                Self::Unreachable(causes.last().map(error_chain).unwrap_or_default())
+            }
+            ClientError::ErrorResponse(response) => {
+                let status = response.status();
+                let ErrorBody { message, error_code } = response.into_inner();
+                Self::Refused { status, code: error_code, message }
+            }
+            ClientError::InvalidResponsePayload(_, error) => Self::Garbled(error.to_string()),
+            ClientError::UnexpectedResponse(response) => {
+                Self::Garbled(format!("status {}", response.status()))
+            }
+            ClientError::InvalidRequest(problem) | ClientError::Custom(problem) => {
+                Self::Garbled(problem)
+            }
+        }
+    }
+}
+
+/// The value that a generated client's call returned, or why there is none.
+pub fn outcome<T>(response: Response<T>) -> Result<T, CallError> {
+    Ok(response?.into_inner())
+}
+
+/// Settings for an HTTP client that presents `token` and gives each call `timeout`.
+pub fn http_builder(token: &Token, timeout: Duration) -> reqwest::ClientBuilder {
+    let mut headers = HeaderMap::new();
+    // A token is printable ASCII, which a header can always hold.
+    if let Ok(mut value) = HeaderValue::try_from(format!("Bearer {}", token.expose())) {
+        value.set_sensitive(true);
+        headers.insert(AUTHORIZATION, value);
+    }
+    reqwest::Client::builder().default_headers(headers).timeout(timeout)
+}
+
+/// An HTTP client for calls within the rack, which pass no proxy and trust no public authority.
+pub fn rack_http(token: &Token, timeout: Duration) -> Result<reqwest::Client, reqwest::Error> {
+    http_builder(token, timeout).no_proxy().tls_certs_only([]).build()
+}

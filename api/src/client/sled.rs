@@ -1,0 +1,12 @@
+//! The client of an agent.
+
+progenitor::generate_api!(
+    spec = "openapi/sled.json",
+    replace = {
+        Error = crate::client::ErrorBody,
+        ListedVmm = crate::vmm::ListedVmm,
+        VmmOrder = crate::vmm::VmmOrder,
+        VmmReport = crate::vmm::VmmReport,
+        VmmSpec = crate::vmm::VmmSpec,
+    },
+);

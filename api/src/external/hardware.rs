@@ -1,0 +1,142 @@
+//! Racks and sleds.
+
+use super::InstanceState;
+use chrono::{DateTime, Utc};
+use musher_common::{ByteCount, InstanceId, Name, RackId, SledId};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+/// Names a rack.
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+pub struct RackPath {
+    pub rack_id: RackId,
+}
+
+/// A group of sleds.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Rack {
+    pub id: RackId,
+    pub time_created: DateTime<Utc>,
+    pub time_modified: DateTime<Utc>,
+}
+
+/// A host that runs instances.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Sled {
+    pub id: SledId,
+    pub rack_id: RackId,
+    pub baseboard: Baseboard,
+    pub policy: SledPolicy,
+    pub state: SledState,
+    /// Always null: ordinary hosts do not know their place in the rack.
+    pub slot: Option<u16>,
+    /// The vCPUs that guests may use.
+    pub usable_hardware_threads: u32,
+    /// The memory that guests may use.
+    pub usable_physical_ram: ByteCount,
+    pub time_created: DateTime<Utc>,
+    pub time_modified: DateTime<Utc>,
+}
+
+/// How people tell one host from another.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Baseboard {
+    pub serial: String,
+    pub part: String,
+    pub revision: u32,
+}
+
+/// What the operator wants of a sled.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case", tag = "kind")]
+pub enum SledPolicy {
+    InService { provision_policy: SledProvisionPolicy },
+}
+
+/// Whether a sled takes new instances. Those that it has are not affected.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Serialize,
+    Deserialize,
+    JsonSchema,
+    strum::Display,
+    strum::EnumString,
+    strum::VariantNames,
+)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum SledProvisionPolicy {
+    Provisionable,
+    NonProvisionable,
+}
+
+/// Whether a sled is part of the rack.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum SledState {
+    Active,
+}
+
+/// The provision policy to set.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct SledProvisionPolicyParams {
+    pub state: SledProvisionPolicy,
+}
+
+/// A provision policy before and after it was set.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct SledProvisionPolicyResponse {
+    pub old_state: SledProvisionPolicy,
+    pub new_state: SledProvisionPolicy,
+}
+
+/// An instance, as its sled's operator sees it.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct SledInstance {
+    pub id: InstanceId,
+    pub name: Name,
+    pub project_name: Name,
+    pub silo_name: Name,
+    pub state: InstanceState,
+    pub active_sled_id: SledId,
+    pub migration_id: Option<Uuid>,
+    pub ncpus: i64,
+    pub memory: i64,
+    pub time_created: DateTime<Utc>,
+    pub time_modified: DateTime<Utc>,
+}
+
+/// What Nexus last learnt of a sled.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct SledStatus {
+    /// Whether the latest call got any answer.
+    pub reachable: bool,
+    /// Whether the latest call got a good answer.
+    pub healthy: bool,
+    /// When its agent last started.
+    pub time_registered: DateTime<Utc>,
+    /// The vCPUs that its VMMs hold.
+    pub reserved_cpus: i64,
+    /// The memory that its VMMs hold.
+    pub reserved_memory: ByteCount,
+    /// Whether its clock is synchronised; null if it does not say.
+    pub time_synced: Option<bool>,
+    /// Whether it has its storage keys; null if it does not say.
+    pub unlocked: Option<bool>,
+    /// The epoch of those keys; null if it does not say.
+    pub key_epoch: Option<u64>,
+    pub datasets: Vec<DatasetStatus>,
+}
+
+/// A dataset, as its sled last reported it.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct DatasetStatus {
+    pub name: String,
+    pub path: Option<String>,
+    pub ready: bool,
+}

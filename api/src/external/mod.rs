@@ -1,0 +1,288 @@
+//! The API that users and operators call.
+//!
+//! `/v1` has the same paths and shapes as Oxide's API; `/musher/v1` holds Musher's additions.
+
+mod admin;
+mod hardware;
+mod instance;
+mod paging;
+mod project;
+mod silo;
+
+pub use admin::*;
+pub use hardware::*;
+pub use instance::*;
+pub use paging::*;
+pub use project::*;
+pub use silo::*;
+
+use crate::extract::{Body, PageQuery, Path, Query};
+use crate::sled::SledPath;
+use dropshot::{
+    HttpError, HttpResponseAccepted, HttpResponseCreated, HttpResponseDeleted, HttpResponseOk,
+    RequestContext, ResultsPage,
+};
+use musher_common::{InstanceId, RackId, SagaId, SledId};
+
+/// Every call but `ping` takes a bearer token.
+#[dropshot::api_description]
+pub trait ExternalApi {
+    type Context;
+
+    /// Check that the server answers. This alone needs no token.
+    #[endpoint { method = GET, path = "/v1/ping" }]
+    async fn ping(rqctx: RequestContext<Self::Context>) -> Result<HttpResponseOk<Ping>, HttpError>;
+
+    /// Show the user whom the token stands for.
+    #[endpoint { method = GET, path = "/v1/me" }]
+    async fn current_user_view(
+        rqctx: RequestContext<Self::Context>,
+    ) -> Result<HttpResponseOk<CurrentUser>, HttpError>;
+
+    /// List projects.
+    #[endpoint { method = GET, path = "/v1/projects" }]
+    async fn project_list(
+        rqctx: RequestContext<Self::Context>,
+        page: PageQuery<NamedScan, NamedKey>,
+    ) -> Result<HttpResponseOk<ResultsPage<Project>>, HttpError>;
+
+    /// Create a project.
+    #[endpoint { method = POST, path = "/v1/projects" }]
+    async fn project_create(
+        rqctx: RequestContext<Self::Context>,
+        body: Body<ProjectCreate>,
+    ) -> Result<HttpResponseCreated<Project>, HttpError>;
+
+    /// Show a project.
+    #[endpoint { method = GET, path = "/v1/projects/{project}" }]
+    async fn project_view(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<ProjectPath>,
+    ) -> Result<HttpResponseOk<Project>, HttpError>;
+
+    /// Change a project's name or description.
+    #[endpoint { method = PUT, path = "/v1/projects/{project}" }]
+    async fn project_update(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<ProjectPath>,
+        body: Body<ProjectUpdate>,
+    ) -> Result<HttpResponseOk<Project>, HttpError>;
+
+    /// Delete a project that holds no instances.
+    #[endpoint { method = DELETE, path = "/v1/projects/{project}" }]
+    async fn project_delete(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<ProjectPath>,
+    ) -> Result<HttpResponseDeleted, HttpError>;
+
+    /// List a project's instances.
+    #[endpoint { method = GET, path = "/v1/instances" }]
+    async fn instance_list(
+        rqctx: RequestContext<Self::Context>,
+        page: PageQuery<ProjectScan, NamedKey>,
+    ) -> Result<HttpResponseOk<ResultsPage<Instance>>, HttpError>;
+
+    /// Create an instance, and by default start it.
+    #[endpoint { method = POST, path = "/v1/instances" }]
+    async fn instance_create(
+        rqctx: RequestContext<Self::Context>,
+        query: Query<RequiredProject>,
+        body: Body<InstanceCreate>,
+    ) -> Result<HttpResponseCreated<Instance>, HttpError>;
+
+    /// Show an instance.
+    #[endpoint { method = GET, path = "/v1/instances/{instance}" }]
+    async fn instance_view(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+    ) -> Result<HttpResponseOk<Instance>, HttpError>;
+
+    /// Change an instance's size or restart policy.
+    #[endpoint { method = PUT, path = "/v1/instances/{instance}" }]
+    async fn instance_update(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+        body: Body<InstanceUpdate>,
+    ) -> Result<HttpResponseOk<Instance>, HttpError>;
+
+    /// Delete a stopped or failed instance.
+    #[endpoint { method = DELETE, path = "/v1/instances/{instance}" }]
+    async fn instance_delete(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+    ) -> Result<HttpResponseDeleted, HttpError>;
+
+    /// Start an instance.
+    #[endpoint { method = POST, path = "/v1/instances/{instance}/start" }]
+    async fn instance_start(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+    ) -> Result<HttpResponseAccepted<Instance>, HttpError>;
+
+    /// Stop an instance.
+    ///
+    /// The guest is asked to shut down, and killed if it has not within 30 seconds. If the sled
+    /// cannot be told, the error says so, and the stop is carried out once it can.
+    #[endpoint { method = POST, path = "/v1/instances/{instance}/stop" }]
+    async fn instance_stop(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+    ) -> Result<HttpResponseAccepted<Instance>, HttpError>;
+
+    /// Reset a running instance.
+    #[endpoint { method = POST, path = "/v1/instances/{instance}/reboot" }]
+    async fn instance_reboot(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+    ) -> Result<HttpResponseAccepted<Instance>, HttpError>;
+
+    /// List racks.
+    #[endpoint { method = GET, path = "/v1/system/hardware/racks" }]
+    async fn rack_list(
+        rqctx: RequestContext<Self::Context>,
+        page: PageQuery<IdScan, RackId>,
+    ) -> Result<HttpResponseOk<ResultsPage<Rack>>, HttpError>;
+
+    /// Show a rack.
+    #[endpoint { method = GET, path = "/v1/system/hardware/racks/{rack_id}" }]
+    async fn rack_view(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<RackPath>,
+    ) -> Result<HttpResponseOk<Rack>, HttpError>;
+
+    /// List sleds.
+    #[endpoint { method = GET, path = "/v1/system/hardware/sleds" }]
+    async fn sled_list(
+        rqctx: RequestContext<Self::Context>,
+        page: PageQuery<IdScan, SledId>,
+    ) -> Result<HttpResponseOk<ResultsPage<Sled>>, HttpError>;
+
+    /// Show a sled.
+    #[endpoint { method = GET, path = "/v1/system/hardware/sleds/{sled_id}" }]
+    async fn sled_view(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<SledPath>,
+    ) -> Result<HttpResponseOk<Sled>, HttpError>;
+
+    /// List the instances on a sled.
+    #[endpoint { method = GET, path = "/v1/system/hardware/sleds/{sled_id}/instances" }]
+    async fn sled_instance_list(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<SledPath>,
+        page: PageQuery<IdScan, InstanceId>,
+    ) -> Result<HttpResponseOk<ResultsPage<SledInstance>>, HttpError>;
+
+    /// Set whether a sled takes new instances.
+    #[endpoint { method = PUT, path = "/v1/system/hardware/sleds/{sled_id}/provision-policy" }]
+    async fn sled_set_provision_policy(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<SledPath>,
+        body: Body<SledProvisionPolicyParams>,
+    ) -> Result<HttpResponseOk<SledProvisionPolicyResponse>, HttpError>;
+
+    /// Show a silo's quota.
+    #[endpoint { method = GET, path = "/v1/system/silos/{silo}/quotas" }]
+    async fn silo_quotas_view(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<SiloPath>,
+    ) -> Result<HttpResponseOk<SiloQuotas>, HttpError>;
+
+    /// Change a silo's quota.
+    ///
+    /// A quota below what is in use stops nothing, but nothing more can start.
+    #[endpoint { method = PUT, path = "/v1/system/silos/{silo}/quotas" }]
+    async fn silo_quotas_update(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<SiloPath>,
+        body: Body<SiloQuotasUpdate>,
+    ) -> Result<HttpResponseOk<SiloQuotas>, HttpError>;
+
+    /// Show how much of its quota the user's silo uses.
+    #[endpoint { method = GET, path = "/v1/utilization" }]
+    async fn utilization_view(
+        rqctx: RequestContext<Self::Context>,
+    ) -> Result<HttpResponseOk<Utilization>, HttpError>;
+
+    /// Wait until an instance is in a state.
+    #[endpoint { method = GET, path = "/musher/v1/instances/{instance}/wait" }]
+    async fn instance_wait(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<InstancePath>,
+        query: Query<InstanceWaitParams>,
+    ) -> Result<HttpResponseOk<InstanceWait>, HttpError>;
+
+    /// List what has happened to an instance, oldest first.
+    #[endpoint { method = GET, path = "/musher/v1/instances/{instance}/events" }]
+    async fn instance_event_list(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<InstancePath>,
+        page: PageQuery<OptionalProject, EventKey>,
+    ) -> Result<HttpResponseOk<ResultsPage<InstanceEvent>>, HttpError>;
+
+    /// Show where an instance runs.
+    #[endpoint { method = GET, path = "/musher/v1/instances/{instance}/placement" }]
+    async fn instance_placement_view(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+    ) -> Result<HttpResponseOk<InstancePlacement>, HttpError>;
+
+    /// Stop an instance at once, without asking its guest.
+    #[endpoint { method = POST, path = "/musher/v1/instances/{instance}/force-stop" }]
+    async fn instance_force_stop(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+    ) -> Result<HttpResponseAccepted<Instance>, HttpError>;
+
+    /// Show an instance's stored state, with its VMMs and their generations.
+    #[endpoint { method = GET, path = "/musher/v1/instances/{instance}/record" }]
+    async fn instance_record_view(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+    ) -> Result<HttpResponseOk<InstanceRecord>, HttpError>;
+
+    /// Show what Nexus last learnt of a sled.
+    #[endpoint { method = GET, path = "/musher/v1/sleds/{sled_id}/status" }]
+    async fn sled_status_view(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<SledPath>,
+    ) -> Result<HttpResponseOk<SledStatus>, HttpError>;
+
+    /// List this Nexus's background tasks and their last runs.
+    #[endpoint { method = GET, path = "/musher/v1/tasks" }]
+    async fn task_list(
+        rqctx: RequestContext<Self::Context>,
+        page: PageQuery<PlainScan, String>,
+    ) -> Result<HttpResponseOk<ResultsPage<Task>>, HttpError>;
+
+    /// Run a background task now.
+    ///
+    /// The answer shows the task as it was before. The run that is asked for has a number above
+    /// the answer's `runs_started`.
+    #[endpoint { method = POST, path = "/musher/v1/tasks/{name}/activate" }]
+    async fn task_activate(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<TaskPath>,
+    ) -> Result<HttpResponseAccepted<Task>, HttpError>;
+
+    /// List sagas.
+    #[endpoint { method = GET, path = "/musher/v1/sagas" }]
+    async fn saga_list(
+        rqctx: RequestContext<Self::Context>,
+        page: PageQuery<SagaScan, SagaId>,
+    ) -> Result<HttpResponseOk<ResultsPage<Saga>>, HttpError>;
+
+    /// Compare the tables with each other and with the sleds.
+    #[endpoint { method = GET, path = "/musher/v1/check" }]
+    async fn check(
+        rqctx: RequestContext<Self::Context>,
+    ) -> Result<HttpResponseOk<Check>, HttpError>;
+}

@@ -1,0 +1,56 @@
+//! The API that an agent serves, through which Nexus gives orders.
+
+use crate::extract::{Body, Path};
+use crate::vmm::{ListedVmm, VmmOrder, VmmPath, VmmReport, VmmSpec};
+use dropshot::{HttpError, HttpResponseDeleted, HttpResponseOk, RequestContext};
+use musher_common::SledId;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+/// Names a sled.
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
+pub struct SledPath {
+    pub sled_id: SledId,
+}
+
+/// Every path names the sled, so that an agent which took over another's address cannot be
+/// mistaken for that sled having lost its VMMs.
+#[dropshot::api_description]
+pub trait SledApi {
+    type Context;
+
+    /// List every VMM that the agent knows.
+    #[endpoint { method = GET, path = "/sleds/{sled_id}/vmms" }]
+    async fn vmm_list(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<SledPath>,
+    ) -> Result<HttpResponseOk<Vec<ListedVmm>>, HttpError>;
+
+    /// Register a VMM.
+    ///
+    /// Its guest does not run until it is ordered to boot. A VMM that was removed is refused.
+    #[endpoint { method = PUT, path = "/sleds/{sled_id}/vmms/{vmm_id}" }]
+    async fn vmm_register(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<VmmPath>,
+        spec: Body<VmmSpec>,
+    ) -> Result<HttpResponseOk<VmmReport>, HttpError>;
+
+    /// Give a VMM an order.
+    ///
+    /// The answer does not wait for the guest. It is 503 if the VMM's queue is full, and 404
+    /// with the code `NO_SUCH_INSTANCE` if the agent does not know the VMM.
+    #[endpoint { method = POST, path = "/sleds/{sled_id}/vmms/{vmm_id}/orders" }]
+    async fn vmm_order(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<VmmPath>,
+        order: Body<VmmOrder>,
+    ) -> Result<HttpResponseOk<VmmReport>, HttpError>;
+
+    /// Kill and forget a VMM that the database holds dead, and refuse it from now on.
+    #[endpoint { method = DELETE, path = "/sleds/{sled_id}/vmms/{vmm_id}" }]
+    async fn vmm_remove(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<VmmPath>,
+    ) -> Result<HttpResponseDeleted, HttpError>;
+}

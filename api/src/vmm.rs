@@ -1,0 +1,90 @@
+//! What Nexus and an agent say to each other about a VMM.
+
+use musher_common::{CpuCount, Generation, Hostname, InstanceId, InstanceMemory, SledId, VmmId};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// Names a VMM, and the sled that the caller takes it to be on.
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
+pub struct VmmPath {
+    pub sled_id: SledId,
+    pub vmm_id: VmmId,
+}
+
+/// The guest that a VMM is to run.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct VmmSpec {
+    pub instance_id: InstanceId,
+    pub hostname: Hostname,
+    pub ncpus: CpuCount,
+    pub memory: InstanceMemory,
+}
+
+/// The states that a sled reports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum ReportedState {
+    /// Registered, or booting.
+    Starting,
+    Running,
+    Rebooting,
+    Migrating,
+    Stopping,
+    /// The guest has halted, and its process is being cleared away.
+    Stopped,
+    /// It ended when it should not have, and nothing of it runs.
+    Failed,
+    /// It ended in good order, and nothing of it runs.
+    Destroyed,
+}
+
+impl ReportedState {
+    /// Whether the VMM has ended for good.
+    pub fn is_terminal(self) -> bool {
+        match self {
+            Self::Failed | Self::Destroyed => true,
+            Self::Starting
+            | Self::Running
+            | Self::Rebooting
+            | Self::Migrating
+            | Self::Stopping
+            | Self::Stopped => false,
+        }
+    }
+}
+
+/// A VMM's state as its sled sees it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct VmmReport {
+    /// Rises with every change.
+    pub generation: Generation,
+    pub state: ReportedState,
+    /// Why it stopped or failed.
+    pub reason: Option<String>,
+    /// Whether Nexus told it to stop.
+    pub stop_ordered: bool,
+}
+
+/// An entry in a sled's listing.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ListedVmm {
+    pub vmm_id: VmmId,
+    pub instance_id: InstanceId,
+    pub report: VmmReport,
+}
+
+/// What Nexus can tell a registered VMM to do. All but `reboot` may be repeated freely.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema, strum::Display)]
+#[serde(rename_all = "snake_case", tag = "order")]
+#[strum(serialize_all = "snake_case")]
+pub enum VmmOrder {
+    /// Run the guest.
+    Boot,
+    /// Reset the guest.
+    Reboot,
+    /// Ask the guest to shut down, and kill it if it takes too long.
+    Stop,
+    /// Kill the guest now.
+    Kill,
+}

@@ -1,0 +1,35 @@
+//! Types and policies that every part of Musher shares.
+//!
+//! The value types here check their rules when they are parsed, so that code which holds one
+//! never has to. They also carry their SQL conversions, which Rust's orphan rule keeps out of
+//! the database crates.
+
+pub mod config;
+mod error;
+mod generation;
+mod id;
+pub mod logging;
+mod name;
+pub mod retry;
+mod size;
+mod token;
+
+pub use error::{Error, ErrorKind, error_chain};
+pub use generation::Generation;
+pub use id::{
+    EventId, InstanceId, NexusId, ProjectId, RackId, SagaId, SiloId, SledId, UserId, VmmId,
+};
+pub use name::{Description, Hostname, Name, NameOrId};
+pub use size::{ByteCount, CpuCount, InstanceMemory};
+pub use token::{Token, TokenHash};
+
+/// A value that breaks its type's rule. The message states the rule.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct InvalidValue(String);
+
+impl InvalidValue {
+    fn new(rule: impl Into<String>) -> Self {
+        Self(rule.into())
+    }
+}

@@ -1,0 +1,187 @@
+//! Rows for instances and VMMs, and how users see them.
+
+use crate::tables::{instance, vmm};
+use crate::{AutoRestartPolicy, InstanceIntent, InstanceState, VmmState};
+use chrono::{DateTime, Utc};
+use diesel::prelude::*;
+use musher_api::external::{self, InstanceState as Shown};
+use musher_common::{
+    CpuCount, Description, Generation, Hostname, InstanceId, InstanceMemory, Name, ProjectId,
+    SledId, VmmId,
+};
+
+/// An instance to record.
+#[derive(Clone, Insertable)]
+#[diesel(table_name = instance)]
+pub struct NewInstance {
+    pub id: InstanceId,
+    pub project_id: ProjectId,
+    pub name: Name,
+    description: Description,
+    hostname: Hostname,
+    ncpus: CpuCount,
+    memory_bytes: InstanceMemory,
+    user_data: Vec<u8>,
+    auto_restart_policy: Option<AutoRestartPolicy>,
+}
+
+impl NewInstance {
+    /// Gives the requested instance an ID.
+    pub fn new(project_id: ProjectId, request: external::InstanceCreate) -> Self {
+        Self {
+            id: InstanceId::random(),
+            project_id,
+            name: request.name,
+            description: request.description,
+            hostname: request.hostname,
+            ncpus: request.ncpus,
+            memory_bytes: request.memory,
+            user_data: request.user_data.into_bytes(),
+            auto_restart_policy: request.auto_restart_policy.map(Into::into),
+        }
+    }
+}
+
+/// An instance's row, without its user data.
+#[derive(Clone, Debug, Queryable, Selectable)]
+#[diesel(table_name = instance)]
+pub struct Instance {
+    pub id: InstanceId,
+    pub project_id: ProjectId,
+    pub name: Name,
+    pub(crate) description: Description,
+    pub hostname: Hostname,
+    pub ncpus: CpuCount,
+    pub memory_bytes: InstanceMemory,
+    pub auto_restart_policy: Option<AutoRestartPolicy>,
+    pub time_created: DateTime<Utc>,
+    pub time_modified: DateTime<Utc>,
+    /// The generation of `run`.
+    pub generation: Generation,
+    #[diesel(embed)]
+    pub run: RunState,
+}
+
+impl Instance {
+    pub(crate) fn restarts_by_policy(&self) -> bool {
+        match self.auto_restart_policy {
+            None | Some(AutoRestartPolicy::BestEffort) => true,
+            Some(AutoRestartPolicy::Never) => false,
+        }
+    }
+}
+
+/// The columns that change together, under the instance's generation.
+#[derive(Clone, Debug, PartialEq, Eq, Queryable, Selectable, AsChangeset)]
+#[diesel(table_name = instance, treat_none_as_null = true)]
+pub struct RunState {
+    pub state: InstanceState,
+    pub intent: InstanceIntent,
+    pub time_state_updated: DateTime<Utc>,
+    pub active_vmm_id: Option<VmmId>,
+    pub target_vmm_id: Option<VmmId>,
+    pub restart_count: i32,
+    pub time_last_auto_restarted: Option<DateTime<Utc>>,
+    pub time_restart_due: Option<DateTime<Utc>>,
+    pub time_deleted: Option<DateTime<Utc>>,
+}
+
+/// One incarnation of an instance.
+#[derive(Clone, Debug, Queryable, Selectable)]
+#[diesel(table_name = vmm)]
+pub struct Vmm {
+    pub id: VmmId,
+    pub instance_id: InstanceId,
+    pub sled_id: SledId,
+    pub generation: Generation,
+    pub state: VmmState,
+    pub(crate) time_state_updated: DateTime<Utc>,
+    pub(crate) reason: Option<String>,
+    pub(crate) stop_ordered: bool,
+    pub(crate) lost_before_stop: bool,
+    pub(crate) unwind_to: InstanceState,
+    pub(crate) time_created: DateTime<Utc>,
+    pub time_deleted: Option<DateTime<Utc>>,
+}
+
+impl From<Vmm> for external::VmmRecord {
+    fn from(vmm: Vmm) -> Self {
+        Self {
+            id: vmm.id,
+            sled_id: vmm.sled_id,
+            state: vmm.state.to_string(),
+            generation: vmm.generation,
+            reason: vmm.reason,
+            time_created: vmm.time_created,
+            time_deleted: vmm.time_deleted,
+        }
+    }
+}
+
+/// An instance and its active VMM, as they were at one moment.
+#[derive(Clone, Debug, Queryable)]
+pub struct InstanceSnapshot {
+    pub instance: Instance,
+    pub vmm: Option<Vmm>,
+    /// That moment, by the database's clock.
+    pub now: DateTime<Utc>,
+}
+
+impl InstanceSnapshot {
+    /// The state that users see.
+    pub fn shown_state(&self) -> Shown {
+        let vmm_state = self.vmm.as_ref().map(|vmm| vmm.state);
+        match (self.instance.run.state, vmm_state) {
+            (InstanceState::Creating, _) => Shown::Creating,
+            // It is owed a start, so "stopped" would end its user's wait too soon.
+            (InstanceState::NoVmm, _) if self.instance.run.time_restart_due.is_some() => {
+                Shown::Starting
+            }
+            (InstanceState::NoVmm, _) => Shown::Stopped,
+            (InstanceState::Failed, _) | (InstanceState::Vmm, None) => Shown::Failed,
+            (InstanceState::Destroyed, _) => Shown::Destroyed,
+            (InstanceState::Vmm, Some(state)) => match state {
+                VmmState::Creating | VmmState::Starting => Shown::Starting,
+                VmmState::Running => Shown::Running,
+                VmmState::Rebooting => Shown::Rebooting,
+                VmmState::Migrating => Shown::Migrating,
+                // Until it is unlinked, it can be neither started nor deleted.
+                VmmState::Stopping | VmmState::Stopped | VmmState::Failed | VmmState::Destroyed => {
+                    Shown::Stopping
+                }
+                VmmState::SagaUnwound => Shown::Stopped,
+            },
+        }
+    }
+}
+
+impl From<InstanceSnapshot> for external::Instance {
+    fn from(snapshot: InstanceSnapshot) -> Self {
+        let run_state = snapshot.shown_state();
+        let InstanceSnapshot { instance, vmm, now } = snapshot;
+        let auto_restart_enabled = instance.restarts_by_policy();
+        let run = instance.run;
+        let vmm_time = vmm.map(|vmm| vmm.time_state_updated);
+        Self {
+            id: instance.id,
+            project_id: instance.project_id,
+            name: instance.name,
+            description: instance.description,
+            hostname: instance.hostname,
+            ncpus: instance.ncpus,
+            memory: instance.memory_bytes,
+            run_state,
+            time_run_state_updated: run.time_state_updated.max(vmm_time.unwrap_or_default()),
+            auto_restart_policy: instance.auto_restart_policy.map(Into::into),
+            auto_restart_enabled,
+            auto_restart_cooldown_expiration: run
+                .time_restart_due
+                .filter(|due| auto_restart_enabled && *due > now),
+            time_last_auto_restarted: run.time_last_auto_restarted,
+            boot_disk_id: None,
+            enable_jumbo_frames: false,
+            time_created: instance.time_created,
+            time_modified: instance.time_modified,
+        }
+    }
+}

@@ -1,0 +1,21 @@
+//! Musher's tables and rows, and the rules by which their states change.
+//!
+//! Nothing here does I/O: each rule is a function from rows to a decision.
+
+mod enums;
+mod event;
+mod instance;
+mod lifecycle;
+pub mod placement;
+mod saga;
+mod silo;
+mod sled;
+pub mod tables;
+
+pub use enums::*;
+pub use event::{Event, EventKind, NewEvent};
+pub use instance::{Instance, InstanceSnapshot, NewInstance, RunState, Vmm};
+pub use lifecycle::{Settlement, StartCause, StartPlan};
+pub use saga::{NewSaga, Saga, SagaFence, SagaProgress};
+pub use silo::{Actor, Project, Quota};
+pub use sled::{Rack, Sled};

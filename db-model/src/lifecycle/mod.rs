@@ -1,0 +1,320 @@
+//! The instance state machine: what an instance becomes, given what it is and what happened.
+
+#[cfg(test)]
+mod tests;
+
+use crate::{
+    EventKind, InstanceIntent, InstanceSnapshot, InstanceState, NewEvent, RunState, Vmm, VmmState,
+};
+use chrono::TimeDelta;
+use musher_api::external::InstanceState as Shown;
+use musher_api::vmm::VmmOrder;
+use musher_common::{Error, ErrorKind, VmmId};
+use serde::{Deserialize, Serialize};
+
+const RESTART_FIRST_DELAY_SECS: i64 = 5;
+const RESTART_MAX_DELAY_SECS: i64 = 300;
+
+/// A VMM that lasted this long was not part of a crash loop.
+const STEADY_RUN: TimeDelta = TimeDelta::minutes(10);
+
+/// Who wants an instance started.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum StartCause {
+    /// The request that creates it.
+    Create,
+    /// A start request.
+    User,
+    /// Nexus, because the instance should be running and is not.
+    Restart,
+}
+
+/// What a start has to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StartPlan {
+    /// It runs already, or the start is no longer wanted.
+    Nothing,
+    /// It still runs, and a stop that has not reached the sled must be called off.
+    CancelStop,
+    /// It needs a VMM. If that comes to nothing, the instance goes to `unwind_to`.
+    Place { unwind_to: InstanceState },
+}
+
+/// The change that follows the end of a VMM.
+#[derive(Clone, Debug)]
+pub struct Settlement {
+    pub run: RunState,
+    /// The VMMs that `run` no longer links, whose resources are to be freed.
+    pub unlinked: Vec<VmmId>,
+    pub event: Option<NewEvent>,
+}
+
+/// The wait before a restart that follows `earlier_restarts` others in a row.
+fn restart_delay(earlier_restarts: i32) -> TimeDelta {
+    match earlier_restarts {
+        ..=0 => TimeDelta::zero(),
+        count => TimeDelta::seconds(
+            (RESTART_FIRST_DELAY_SECS << (count - 1).min(16)).min(RESTART_MAX_DELAY_SECS),
+        ),
+    }
+}
+
+impl InstanceSnapshot {
+    fn refusal(&self, kind: ErrorKind, verb: &str, advice: &str) -> Error {
+        let (name, state) = (&self.instance.name, self.shown_state());
+        match state {
+            Shown::Destroyed => Error::not_found("instance", name),
+            _ => Error::new(
+                kind,
+                format!("cannot {verb} instance \"{name}\", which is {state}: {advice}"),
+            ),
+        }
+    }
+
+    /// The run state on entering `state`, with no VMM and no restart due.
+    fn without_vmm(&self, state: InstanceState, intent: InstanceIntent) -> RunState {
+        let run = &self.instance.run;
+        RunState {
+            state,
+            intent,
+            time_state_updated: if state == run.state { run.time_state_updated } else { self.now },
+            active_vmm_id: None,
+            time_restart_due: None,
+            time_deleted: (state == InstanceState::Destroyed).then_some(self.now),
+            ..run.clone()
+        }
+    }
+
+    /// The run state of a failed instance. The policy is consulted only when the restart is
+    /// due, so that changing it also affects instances which have already failed.
+    fn failed(&self, restart_count: i32) -> RunState {
+        let intent = self.instance.run.intent;
+        let due = self.now + restart_delay(restart_count);
+        RunState {
+            restart_count,
+            time_restart_due: (intent == InstanceIntent::Running).then_some(due),
+            ..self.without_vmm(InstanceState::Failed, intent)
+        }
+    }
+
+    /// The run state of a stopped instance.
+    pub fn stopped(&self) -> RunState {
+        self.without_vmm(InstanceState::NoVmm, InstanceIntent::Stopped)
+    }
+
+    /// The run state of a deleted instance.
+    pub fn destroyed(&self) -> RunState {
+        self.without_vmm(InstanceState::Destroyed, InstanceIntent::Stopped)
+    }
+
+    /// Whether Nexus should start the instance now, unasked.
+    pub fn restart_is_due(&self) -> bool {
+        let run = &self.instance.run;
+        run.time_restart_due.is_some_and(|due| due <= self.now)
+            && (run.state == InstanceState::NoVmm || self.instance.restarts_by_policy())
+    }
+
+    /// Decides what a start has to do, or why it cannot be done.
+    pub fn plan_start(&self, cause: StartCause) -> Result<StartPlan, Error> {
+        let run = &self.instance.run;
+        let place = |unwind_to| Ok(StartPlan::Place { unwind_to });
+        let refuse = |kind| Err(self.refusal(kind, "start", "wait until that is over"));
+        match cause {
+            StartCause::Create if run.state == InstanceState::Creating => {
+                place(InstanceState::Destroyed)
+            }
+            StartCause::Restart if self.restart_is_due() => place(InstanceState::Failed),
+            StartCause::Create | StartCause::Restart => Ok(StartPlan::Nothing),
+            StartCause::User => match (run.state, self.vmm.as_ref().map(|vmm| vmm.state)) {
+                (InstanceState::NoVmm, _) if run.time_restart_due.is_none() => {
+                    place(InstanceState::NoVmm)
+                }
+                (InstanceState::NoVmm | InstanceState::Failed, _) => place(InstanceState::Failed),
+                // Another start may yet be undone, so it is too early to call this one a success.
+                (InstanceState::Creating, _) | (InstanceState::Vmm, Some(VmmState::Creating)) => {
+                    refuse(ErrorKind::Contended)
+                }
+                (
+                    InstanceState::Vmm,
+                    Some(
+                        VmmState::Starting
+                        | VmmState::Running
+                        | VmmState::Rebooting
+                        | VmmState::Migrating,
+                    ),
+                ) => Ok(match run.intent {
+                    InstanceIntent::Running => StartPlan::Nothing,
+                    InstanceIntent::Stopped | InstanceIntent::Killed => StartPlan::CancelStop,
+                }),
+                (
+                    InstanceState::Vmm,
+                    None
+                    | Some(
+                        VmmState::Stopping
+                        | VmmState::Stopped
+                        | VmmState::Failed
+                        | VmmState::Destroyed
+                        | VmmState::SagaUnwound,
+                    ),
+                )
+                | (InstanceState::Destroyed, _) => refuse(ErrorKind::Conflict),
+            },
+        }
+    }
+
+    /// The run state once a start has given the instance a VMM.
+    pub fn placed(&self, vmm_id: VmmId, cause: StartCause) -> RunState {
+        let run = RunState {
+            active_vmm_id: Some(vmm_id),
+            ..self.without_vmm(InstanceState::Vmm, InstanceIntent::Running)
+        };
+        match cause {
+            StartCause::Create | StartCause::User => RunState { restart_count: 0, ..run },
+            StartCause::Restart => RunState {
+                restart_count: run.restart_count.saturating_add(1),
+                time_last_auto_restarted: Some(self.now),
+                ..run
+            },
+        }
+    }
+
+    /// The run state after a restart found no place. It backs off as a crash would.
+    pub fn restart_refused(&self) -> RunState {
+        self.failed(self.instance.run.restart_count.saturating_add(1))
+    }
+
+    /// The run state once the user has asked for a stop.
+    pub fn stop_requested(&self, force: bool) -> Result<RunState, Error> {
+        let run = &self.instance.run;
+        match run.state {
+            InstanceState::NoVmm | InstanceState::Failed => Ok(self.stopped()),
+            InstanceState::Vmm if force || run.intent == InstanceIntent::Killed => {
+                Ok(RunState { intent: InstanceIntent::Killed, ..run.clone() })
+            }
+            InstanceState::Vmm => Ok(RunState { intent: InstanceIntent::Stopped, ..run.clone() }),
+            InstanceState::Creating | InstanceState::Destroyed => {
+                Err(self.refusal(ErrorKind::Conflict, "stop", "wait until that is over"))
+            }
+        }
+    }
+
+    /// The VMM to reboot, or why there is none.
+    pub fn rebootable_vmm(&self) -> Result<&Vmm, Error> {
+        let refuse = |advice| Err(self.refusal(ErrorKind::Conflict, "reboot", advice));
+        match &self.vmm {
+            Some(vmm) if matches!(vmm.state, VmmState::Running | VmmState::Rebooting) => {
+                match self.instance.run.intent {
+                    InstanceIntent::Running => Ok(vmm),
+                    InstanceIntent::Stopped | InstanceIntent::Killed => refuse("a stop is pending"),
+                }
+            }
+            _ => refuse("only a running instance can be rebooted"),
+        }
+    }
+
+    /// Fails with an error of `kind` unless the instance is stopped or failed.
+    pub fn require_at_rest(&self, verb: &str, kind: ErrorKind) -> Result<(), Error> {
+        match self.instance.run.state {
+            InstanceState::NoVmm | InstanceState::Failed => Ok(()),
+            InstanceState::Creating | InstanceState::Vmm | InstanceState::Destroyed => {
+                Err(self.refusal(kind, verb, "stop it, and wait until it is stopped"))
+            }
+        }
+    }
+
+    /// The order that would bring the active VMM closer to what the user intends.
+    pub fn order_owed(&self) -> Option<VmmOrder> {
+        use {InstanceIntent as Intent, VmmState as State};
+        match (self.instance.run.intent, self.vmm.as_ref()?.state) {
+            (
+                _,
+                State::Creating
+                | State::Stopped
+                | State::Failed
+                | State::Destroyed
+                | State::SagaUnwound,
+            )
+            | (
+                Intent::Running,
+                State::Running | State::Rebooting | State::Migrating | State::Stopping,
+            )
+            | (Intent::Stopped, State::Stopping) => None,
+            (Intent::Running, State::Starting) => Some(VmmOrder::Boot),
+            (
+                Intent::Stopped,
+                State::Starting | State::Running | State::Rebooting | State::Migrating,
+            ) => Some(VmmOrder::Stop),
+            (
+                Intent::Killed,
+                State::Starting
+                | State::Running
+                | State::Rebooting
+                | State::Migrating
+                | State::Stopping,
+            ) => Some(VmmOrder::Kill),
+        }
+    }
+
+    /// What follows from the end of the active VMM or of `target`, if either has ended.
+    pub fn settle(&self, target: Option<&Vmm>) -> Option<Settlement> {
+        // A live target may yet take over from the active VMM, so nothing is decided.
+        if target.is_some_and(|target| !target.state.is_terminal()) {
+            return None;
+        }
+        let ended = self.vmm.as_ref().filter(|vmm| vmm.state.is_terminal());
+        let unlinked: Vec<_> = ended.into_iter().chain(target).map(|vmm| vmm.id).collect();
+        let (run, event) = match ended {
+            Some(vmm) => self.after_end_of(vmm),
+            None if unlinked.is_empty() => return None,
+            None => (self.instance.run.clone(), None),
+        };
+        Some(Settlement { run: RunState { target_vmm_id: None, ..run }, unlinked, event })
+    }
+
+    fn after_end_of(&self, vmm: &Vmm) -> (RunState, Option<NewEvent>) {
+        let wanted_running = self.instance.run.intent == InstanceIntent::Running;
+        let reason = vmm.reason.as_deref().unwrap_or("its sled gave no reason");
+        let stopped = |message: String| Some(NewEvent::new(EventKind::Stopped, message));
+        match vmm.state {
+            VmmState::SagaUnwound if !wanted_running => {
+                (self.stopped(), stopped("stopped before it had booted".to_owned()))
+            }
+            // The undo that ends the VMM records why.
+            VmmState::SagaUnwound => match vmm.unwind_to {
+                InstanceState::Failed => (self.failed(self.instance.run.restart_count), None),
+                InstanceState::Destroyed => (self.destroyed(), None),
+                InstanceState::NoVmm | InstanceState::Creating | InstanceState::Vmm => {
+                    (self.stopped(), None)
+                }
+            },
+            VmmState::Failed if wanted_running || vmm.lost_before_stop => {
+                let steady = self.now - vmm.time_created >= STEADY_RUN;
+                let count = if steady { 0 } else { self.instance.run.restart_count };
+                let outlook = match restart_delay(count).num_seconds() {
+                    _ if !wanted_running => "it was to be stopped, so it stays down".to_owned(),
+                    _ if !self.instance.restarts_by_policy() => {
+                        "its restart policy is never".to_owned()
+                    }
+                    0 => "it will be restarted now".to_owned(),
+                    secs => format!("it keeps failing, so it will be restarted in {secs} s"),
+                };
+                let message = format!("failed on sled {}: {reason}; {outlook}", vmm.sled_id);
+                (self.failed(count), Some(NewEvent::new(EventKind::Failed, message)))
+            }
+            VmmState::Failed => (
+                self.stopped(),
+                stopped(format!("its VMM failed while it was being stopped: {reason}")),
+            ),
+            // The user called the stop off, but the sled had it already.
+            _ if wanted_running && vmm.stop_ordered => {
+                let owed = RunState {
+                    time_restart_due: Some(self.now),
+                    ..self.without_vmm(InstanceState::NoVmm, InstanceIntent::Running)
+                };
+                (owed, stopped(format!("{reason}; it was started since, so it will run again")))
+            }
+            _ => (self.stopped(), stopped(reason.to_owned())),
+        }
+    }
+}

@@ -1,0 +1,155 @@
+use super::*;
+use crate::{AutoRestartPolicy, Instance};
+use chrono::{DateTime, Utc};
+use musher_common::{Generation, InstanceId, ProjectId, SledId};
+use strum::IntoEnumIterator;
+
+const NOW: DateTime<Utc> = DateTime::UNIX_EPOCH;
+
+fn vmm(state: VmmState) -> Vmm {
+    Vmm {
+        id: VmmId::random(),
+        instance_id: InstanceId::random(),
+        sled_id: SledId::random(),
+        generation: Generation::FIRST,
+        state,
+        time_state_updated: NOW,
+        reason: None,
+        stop_ordered: false,
+        lost_before_stop: false,
+        unwind_to: InstanceState::NoVmm,
+        time_created: NOW,
+        time_deleted: None,
+    }
+}
+
+fn with_vmm(intent: InstanceIntent, vmm: Vmm) -> InstanceSnapshot {
+    let instance = Instance {
+        id: vmm.instance_id,
+        project_id: ProjectId::random(),
+        name: "web".parse().unwrap(),
+        description: "".parse().unwrap(),
+        hostname: "web".parse().unwrap(),
+        ncpus: "1".parse().unwrap(),
+        memory_bytes: "1GiB".parse().unwrap(),
+        auto_restart_policy: None,
+        time_created: NOW,
+        time_modified: NOW,
+        generation: Generation::FIRST,
+        run: RunState {
+            state: InstanceState::Vmm,
+            intent,
+            time_state_updated: NOW,
+            active_vmm_id: Some(vmm.id),
+            target_vmm_id: None,
+            restart_count: 0,
+            time_last_auto_restarted: None,
+            time_restart_due: None,
+            time_deleted: None,
+        },
+    };
+    InstanceSnapshot { instance, vmm: Some(vmm), now: NOW }
+}
+
+fn settled(mut snapshot: InstanceSnapshot) -> InstanceSnapshot {
+    snapshot.instance.run = snapshot.settle(None).unwrap().run;
+    InstanceSnapshot { vmm: None, ..snapshot }
+}
+
+#[test]
+fn each_vmm_state_is_shown_started_and_ordered_as_the_table_says() {
+    use {ErrorKind::*, StartPlan::Nothing, VmmOrder::*};
+    // The state; what users see; a start; the order owed for intents running, stopped, killed.
+    let stoppable = [None, Some(Stop), Some(Kill)];
+    let table = [
+        (VmmState::Creating, Shown::Starting, Err(Contended), [None; 3]),
+        (VmmState::Starting, Shown::Starting, Ok(Nothing), [Some(Boot), Some(Stop), Some(Kill)]),
+        (VmmState::Running, Shown::Running, Ok(Nothing), stoppable),
+        (VmmState::Rebooting, Shown::Rebooting, Ok(Nothing), stoppable),
+        (VmmState::Migrating, Shown::Migrating, Ok(Nothing), stoppable),
+        (VmmState::Stopping, Shown::Stopping, Err(Conflict), [None, None, Some(Kill)]),
+        (VmmState::Stopped, Shown::Stopping, Err(Conflict), [None; 3]),
+        (VmmState::Failed, Shown::Stopping, Err(Conflict), [None; 3]),
+        (VmmState::Destroyed, Shown::Stopping, Err(Conflict), [None; 3]),
+        (VmmState::SagaUnwound, Shown::Stopped, Err(Conflict), [None; 3]),
+    ];
+    assert!(table.iter().map(|row| row.0).eq(VmmState::iter()));
+    for (state, shown, start, orders) in table {
+        let snapshot = with_vmm(InstanceIntent::Running, vmm(state));
+        assert_eq!(snapshot.shown_state(), shown, "{state}");
+        assert_eq!(snapshot.plan_start(StartCause::User).map_err(|e| e.kind()), start, "{state}");
+        assert_eq!(snapshot.plan_start(StartCause::Restart), Ok(Nothing), "{state}");
+        assert_eq!(snapshot.settle(None).is_some(), state.is_terminal(), "{state}");
+        for (intent, order) in InstanceIntent::iter().zip(orders) {
+            assert_eq!(with_vmm(intent, vmm(state)).order_owed(), order, "{state}, {intent}");
+        }
+    }
+}
+
+#[test]
+fn the_end_of_a_vmm_settles_as_the_table_says() {
+    use InstanceIntent::{Killed, Running, Stopped};
+    let ordered = Vmm { stop_ordered: true, ..vmm(VmmState::Destroyed) };
+    let lost = Vmm { lost_before_stop: true, ..vmm(VmmState::Failed) };
+    let unwound = |unwind_to| Vmm { unwind_to, ..vmm(VmmState::SagaUnwound) };
+    for (case, intent, vmm, shown, restarts) in [
+        ("power-off", Running, vmm(VmmState::Destroyed), Shown::Stopped, false),
+        ("stop", Stopped, ordered.clone(), Shown::Stopped, false),
+        ("stop called off too late", Running, ordered, Shown::Starting, true),
+        ("crash", Running, vmm(VmmState::Failed), Shown::Failed, true),
+        ("crash while stopping", Stopped, vmm(VmmState::Failed), Shown::Stopped, false),
+        ("crash while being killed", Killed, vmm(VmmState::Failed), Shown::Stopped, false),
+        ("found lost by a stop", Stopped, lost, Shown::Failed, false),
+        ("start undone", Running, unwound(InstanceState::NoVmm), Shown::Stopped, false),
+        ("restart undone", Running, unwound(InstanceState::Failed), Shown::Failed, true),
+        ("create undone", Running, unwound(InstanceState::Destroyed), Shown::Destroyed, false),
+        ("create stopped", Stopped, unwound(InstanceState::Destroyed), Shown::Stopped, false),
+    ] {
+        let after = settled(with_vmm(intent, vmm));
+        assert_eq!((after.shown_state(), after.restart_is_due()), (shown, restarts), "{case}");
+        assert_eq!(after.instance.run.active_vmm_id, None, "{case}");
+    }
+}
+
+#[test]
+fn a_target_is_unlinked_only_once_it_has_ended() {
+    let running = with_vmm(InstanceIntent::Running, vmm(VmmState::Running));
+    let crashed = with_vmm(InstanceIntent::Running, vmm(VmmState::Failed));
+    let (live, dead) = (vmm(VmmState::Migrating), vmm(VmmState::Failed));
+    assert!(running.settle(Some(&live)).is_none());
+    assert!(crashed.settle(Some(&live)).is_none());
+    let settlement = running.settle(Some(&dead)).unwrap();
+    assert_eq!((settlement.unlinked, settlement.run), (vec![dead.id], running.instance.run));
+    assert_eq!(crashed.settle(Some(&dead)).unwrap().unlinked.len(), 2);
+}
+
+#[test]
+fn a_crash_loop_backs_off_to_five_minutes_and_a_steady_run_resets_it() {
+    let mut snapshot = with_vmm(InstanceIntent::Running, vmm(VmmState::Failed));
+    let mut delays = Vec::new();
+    for lifetime_mins in [0, 0, 0, 0, 0, 0, 0, 0, 9, 10, 0] {
+        let time_created = snapshot.now - TimeDelta::minutes(lifetime_mins);
+        snapshot.vmm = Some(Vmm { time_created, ..vmm(VmmState::Failed) });
+        snapshot = settled(snapshot);
+        let due = snapshot.instance.run.time_restart_due.unwrap();
+        delays.push((due - snapshot.now).num_seconds());
+        assert_eq!(snapshot.restart_is_due(), due == snapshot.now);
+        snapshot.now = due;
+        snapshot.instance.run = snapshot.placed(VmmId::random(), StartCause::Restart);
+    }
+    assert_eq!(delays, [0, 5, 10, 20, 40, 80, 160, 300, 300, 0, 5]);
+    assert_eq!(restart_delay(i32::MAX).num_seconds(), 300);
+}
+
+#[test]
+fn neither_policy_never_nor_a_stopped_instance_is_restarted() {
+    let failed = settled(with_vmm(InstanceIntent::Running, vmm(VmmState::Failed)));
+    let mut never = failed.clone();
+    never.instance.auto_restart_policy = Some(AutoRestartPolicy::Never);
+    let mut stopped = failed.clone();
+    stopped.instance.run = failed.stop_requested(false).unwrap();
+    for snapshot in [never, stopped] {
+        assert_eq!(snapshot.plan_start(StartCause::Restart), Ok(StartPlan::Nothing));
+        assert!(matches!(snapshot.plan_start(StartCause::User), Ok(StartPlan::Place { .. })));
+    }
+}

@@ -1,0 +1,169 @@
+//! Whether an instance fits, and where.
+
+use crate::tables::sled;
+use crate::{Quota, SledContact};
+use diesel::prelude::*;
+use musher_common::{ByteCount, Error, ErrorKind, SledId};
+
+/// An amount of what instances use.
+#[derive(Clone, Copy, Debug)]
+pub struct Resources {
+    pub cpus: i64,
+    pub memory_bytes: i64,
+}
+
+impl Resources {
+    /// What `self` needs beyond `free`, in words; `None` if it fits.
+    fn shortfall(self, free: Self) -> Option<String> {
+        let size = ByteCount::saturating;
+        let mut short = Vec::new();
+        if self.cpus > free.cpus {
+            let (need, free) = (self.cpus, free.cpus);
+            short.push(format!(
+                "vCPUs by {} ({need} needed, {} free)",
+                need.saturating_sub(free),
+                free.max(0)
+            ));
+        }
+        if self.memory_bytes > free.memory_bytes {
+            let (need, free) = (self.memory_bytes, free.memory_bytes);
+            let by = size(need.saturating_sub(free));
+            short.push(format!("memory by {by} ({} needed, {} free)", size(need), size(free)));
+        }
+        (!short.is_empty()).then(|| format!("short of {}", short.join(" and ")))
+    }
+}
+
+/// A sled that takes new instances.
+#[derive(Clone, Debug, Queryable, Selectable)]
+#[diesel(table_name = sled)]
+pub struct Candidate {
+    id: SledId,
+    contact: SledContact,
+    cpus: i64,
+    memory_bytes: i64,
+    reserved_cpus: i64,
+    reserved_memory_bytes: i64,
+}
+
+impl Candidate {
+    fn free(&self) -> Resources {
+        Resources {
+            cpus: self.cpus - self.reserved_cpus,
+            memory_bytes: self.memory_bytes - self.reserved_memory_bytes,
+        }
+    }
+
+    /// The share of its scarcer resource that would be in use with `need` added, in millionths.
+    /// It is above one million if `need` does not fit.
+    fn load_with(&self, need: Resources) -> u128 {
+        let share = |reserved: i64, more: i64, total: i64| {
+            let used = u128::from(reserved.unsigned_abs()) + u128::from(more.unsigned_abs());
+            match total.unsigned_abs() {
+                0 => u128::MAX,
+                total => (used * 1_000_000).div_ceil(total.into()),
+            }
+        };
+        let cpus = share(self.reserved_cpus, need.cpus, self.cpus);
+        cpus.max(share(self.reserved_memory_bytes, need.memory_bytes, self.memory_bytes))
+    }
+}
+
+fn no_room(message: String) -> Error {
+    Error::new(ErrorKind::InsufficientCapacity, message)
+}
+
+/// Fails, saying what is short and by how much, unless the quota has room for `need`.
+pub fn check_quota(quota: &Quota, need: Resources) -> Result<(), Error> {
+    let free = Resources {
+        cpus: quota.cpus - quota.used_cpus,
+        memory_bytes: quota.memory_bytes.as_i64() - quota.used_memory_bytes.as_i64(),
+    };
+    match need.shortfall(free) {
+        None => Ok(()),
+        Some(short) => Err(no_room(format!(
+            "the silo's quota is {short}; stop an instance or raise the quota"
+        ))),
+    }
+}
+
+/// Picks the sled that would be least loaded. One that failed its latest call is a last
+/// resort: trying it gives its user either a running instance or the true reason for none.
+pub fn choose_sled(candidates: &[Candidate], need: Resources) -> Result<SledId, Error> {
+    let fitting = candidates.iter().filter(|sled| sled.load_with(need) <= 1_000_000);
+    if let Some(best) = fitting.min_by_key(|sled| (sled.contact, sled.load_with(need), sled.id)) {
+        return Ok(best.id);
+    }
+    let closest = candidates.iter().min_by_key(|sled| sled.load_with(need));
+    Err(no_room(match closest.and_then(|sled| need.shortfall(sled.free())) {
+        Some(short) => format!("no sled has room: the one that comes closest is {short}"),
+        None => format!(
+            "no sled is provisionable, so the rack is {}",
+            need.shortfall(Resources { cpus: 0, memory_bytes: 0 }).unwrap_or_default()
+        ),
+    }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const GIB: i64 = 1 << 30;
+    const NEED: Resources = Resources { cpus: 2, memory_bytes: 4 * GIB };
+
+    fn sled(contact: SledContact, cpus: (i64, i64), gib: (i64, i64)) -> Candidate {
+        Candidate {
+            id: SledId::random(),
+            contact,
+            reserved_cpus: cpus.0,
+            cpus: cpus.1,
+            reserved_memory_bytes: gib.0 * GIB,
+            memory_bytes: gib.1 * GIB,
+        }
+    }
+
+    #[test]
+    fn the_better_of_two_sleds_is_chosen() {
+        use SledContact::*;
+        for (case, better, worse) in [
+            (
+                "fewer vCPUs in use",
+                sled(Answering, (2, 8), (0, 64)),
+                sled(Answering, (4, 8), (0, 64)),
+            ),
+            (
+                "less memory in use",
+                sled(Answering, (2, 8), (8, 64)),
+                sled(Answering, (0, 8), (48, 64)),
+            ),
+            (
+                "a smaller share",
+                sled(Answering, (8, 64), (0, 64)),
+                sled(Answering, (2, 8), (0, 64)),
+            ),
+            ("an exact fit", sled(Answering, (6, 8), (60, 64)), sled(Answering, (7, 8), (0, 64))),
+            ("answering", sled(Answering, (6, 8), (0, 64)), sled(Erroring, (0, 8), (0, 64))),
+            ("the only fit", sled(Unreachable, (0, 8), (0, 64)), sled(Answering, (0, 0), (0, 0))),
+        ] {
+            assert_eq!(
+                choose_sled(&[worse.clone(), better.clone()], NEED),
+                Ok(better.id),
+                "{case}"
+            );
+            assert_eq!(choose_sled(&[better.clone(), worse], NEED), Ok(better.id), "{case}");
+        }
+    }
+
+    #[test]
+    fn a_refusal_says_what_is_short_and_by_how_much() {
+        let refusal = |sleds: &[Candidate]| choose_sled(sleds, NEED).unwrap_err().to_string();
+        let full = sled(SledContact::Answering, (8, 8), (64, 64));
+        let close = sled(SledContact::Answering, (0, 8), (61, 64));
+        assert_eq!(
+            refusal(&[full.clone(), close]),
+            "no sled has room: the one that comes closest is short of memory by 1 GiB (4 GiB needed, 3 GiB free)"
+        );
+        assert!(refusal(&[full]).contains("vCPUs by 2 (2 needed, 0 free) and memory by 4 GiB"));
+        assert!(refusal(&[]).contains("no sled is provisionable"));
+    }
+}

@@ -1,0 +1,94 @@
+//! Rows for the silo and what it holds directly: users, quota and projects.
+
+use crate::tables::{project, silo, silo_quota, silo_user};
+use chrono::{DateTime, Utc};
+use diesel::prelude::*;
+use musher_api::external;
+use musher_common::{ByteCount, Description, Name, ProjectId, SiloId, UserId};
+
+/// The user on whose behalf a request is made.
+#[derive(Clone, Debug, Queryable, Selectable)]
+#[diesel(table_name = silo_user)]
+pub struct Actor {
+    pub id: UserId,
+    pub name: Name,
+    pub silo_id: SiloId,
+    #[diesel(select_expression = silo::name, select_expression_type = silo::name)]
+    pub silo_name: Name,
+    time_created: DateTime<Utc>,
+    time_modified: DateTime<Utc>,
+}
+
+impl From<Actor> for external::CurrentUser {
+    fn from(actor: Actor) -> Self {
+        Self {
+            id: actor.id,
+            display_name: actor.name.to_string(),
+            silo_id: actor.silo_id,
+            silo_name: actor.silo_name,
+            // There are no roles: every user may do everything.
+            fleet_viewer: true,
+            silo_admin: true,
+            time_created: actor.time_created,
+            time_modified: actor.time_modified,
+        }
+    }
+}
+
+/// What a silo may use, and what it does use.
+#[derive(Clone, Debug, Queryable, Selectable)]
+#[diesel(table_name = silo_quota)]
+pub struct Quota {
+    pub silo_id: SiloId,
+    pub cpus: i64,
+    pub memory_bytes: ByteCount,
+    pub storage_bytes: ByteCount,
+    pub used_cpus: i64,
+    pub used_memory_bytes: ByteCount,
+    pub used_storage_bytes: ByteCount,
+}
+
+impl From<Quota> for external::SiloQuotas {
+    fn from(quota: Quota) -> Self {
+        Self {
+            silo_id: quota.silo_id,
+            cpus: quota.cpus,
+            memory: quota.memory_bytes,
+            storage: quota.storage_bytes,
+        }
+    }
+}
+
+impl From<Quota> for external::Utilization {
+    fn from(quota: Quota) -> Self {
+        Self {
+            provisioned: external::VirtualResourceCounts {
+                cpus: quota.used_cpus,
+                memory: quota.used_memory_bytes,
+                storage: quota.used_storage_bytes,
+            },
+            capacity: external::VirtualResourceCounts {
+                cpus: quota.cpus,
+                memory: quota.memory_bytes,
+                storage: quota.storage_bytes,
+            },
+        }
+    }
+}
+
+/// A group of instances.
+#[derive(Clone, Debug, Queryable, Selectable)]
+#[diesel(table_name = project)]
+pub struct Project {
+    pub id: ProjectId,
+    pub name: Name,
+    description: Description,
+    time_created: DateTime<Utc>,
+    time_modified: DateTime<Utc>,
+}
+
+impl From<Project> for external::Project {
+    fn from(Project { id, name, description, time_created, time_modified }: Project) -> Self {
+        Self { id, name, description, time_created, time_modified }
+    }
+}

@@ -1,0 +1,69 @@
+//! Rows for racks and sleds.
+
+use crate::tables::{rack, sled};
+use crate::{ProvisionPolicy, SledContact};
+use chrono::{DateTime, Utc};
+use diesel::prelude::*;
+use musher_api::external;
+use musher_common::{ByteCount, RackId, SledId};
+
+/// A group of sleds.
+#[derive(Clone, Debug, Queryable, Selectable)]
+#[diesel(table_name = rack)]
+pub struct Rack {
+    id: RackId,
+    time_created: DateTime<Utc>,
+    time_modified: DateTime<Utc>,
+}
+
+impl From<Rack> for external::Rack {
+    fn from(Rack { id, time_created, time_modified }: Rack) -> Self {
+        Self { id, time_created, time_modified }
+    }
+}
+
+/// A host that runs instances.
+#[derive(Clone, Debug, Queryable, Selectable)]
+#[diesel(table_name = sled)]
+pub struct Sled {
+    pub id: SledId,
+    rack_id: RackId,
+    pub url: String,
+    serial: String,
+    part: String,
+    revision: i64,
+    cpus: i64,
+    memory_bytes: ByteCount,
+    pub time_registered: DateTime<Utc>,
+    pub reserved_cpus: i64,
+    pub reserved_memory_bytes: ByteCount,
+    provision_policy: ProvisionPolicy,
+    pub contact: SledContact,
+    time_created: DateTime<Utc>,
+    time_modified: DateTime<Utc>,
+}
+
+impl From<Sled> for external::Sled {
+    fn from(sled: Sled) -> Self {
+        // Both were registered as u32.
+        let narrow = |number: i64| u32::try_from(number).unwrap_or(u32::MAX);
+        Self {
+            id: sled.id,
+            rack_id: sled.rack_id,
+            baseboard: external::Baseboard {
+                serial: sled.serial,
+                part: sled.part,
+                revision: narrow(sled.revision),
+            },
+            policy: external::SledPolicy::InService {
+                provision_policy: sled.provision_policy.into(),
+            },
+            state: external::SledState::Active,
+            slot: None,
+            usable_hardware_threads: narrow(sled.cpus),
+            usable_physical_ram: sled.memory_bytes,
+            time_created: sled.time_created,
+            time_modified: sled.time_modified,
+        }
+    }
+}

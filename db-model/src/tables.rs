@@ -1,0 +1,174 @@
+//! Diesel's view of `dbinit.sql`. A test checks that the two agree.
+
+diesel::table! {
+    silo (id) {
+        id -> Uuid,
+        name -> Text,
+        time_created -> Timestamptz,
+    }
+}
+
+diesel::table! {
+    silo_quota (silo_id) {
+        silo_id -> Uuid,
+        cpus -> Int8,
+        memory_bytes -> Int8,
+        storage_bytes -> Int8,
+        used_cpus -> Int8,
+        used_memory_bytes -> Int8,
+        used_storage_bytes -> Int8,
+    }
+}
+
+diesel::table! {
+    silo_user (id) {
+        id -> Uuid,
+        silo_id -> Uuid,
+        name -> Text,
+        time_created -> Timestamptz,
+        time_modified -> Timestamptz,
+    }
+}
+
+diesel::table! {
+    access_token (id) {
+        id -> Uuid,
+        token_hash -> Bytea,
+        user_id -> Uuid,
+        time_created -> Timestamptz,
+    }
+}
+
+diesel::table! {
+    project (id) {
+        id -> Uuid,
+        silo_id -> Uuid,
+        name -> Text,
+        description -> Text,
+        time_created -> Timestamptz,
+        time_modified -> Timestamptz,
+        time_deleted -> Nullable<Timestamptz>,
+    }
+}
+
+diesel::table! {
+    rack (id) {
+        id -> Uuid,
+        time_created -> Timestamptz,
+        time_modified -> Timestamptz,
+    }
+}
+
+diesel::table! {
+    sled (id) {
+        id -> Uuid,
+        rack_id -> Uuid,
+        url -> Text,
+        serial -> Text,
+        part -> Text,
+        revision -> Int8,
+        cpus -> Int8,
+        memory_bytes -> Int8,
+        time_registered -> Timestamptz,
+        reserved_cpus -> Int8,
+        reserved_memory_bytes -> Int8,
+        provision_policy -> crate::enums::ProvisionPolicyType,
+        contact -> crate::enums::SledContactType,
+        time_created -> Timestamptz,
+        time_modified -> Timestamptz,
+    }
+}
+
+diesel::table! {
+    instance (id) {
+        id -> Uuid,
+        project_id -> Uuid,
+        name -> Text,
+        description -> Text,
+        hostname -> Text,
+        ncpus -> Int8,
+        memory_bytes -> Int8,
+        user_data -> Bytea,
+        auto_restart_policy -> Nullable<crate::enums::AutoRestartPolicyType>,
+        time_created -> Timestamptz,
+        time_modified -> Timestamptz,
+        time_deleted -> Nullable<Timestamptz>,
+        generation -> Int8,
+        state -> crate::enums::InstanceStateType,
+        intent -> crate::enums::InstanceIntentType,
+        time_state_updated -> Timestamptz,
+        active_vmm_id -> Nullable<Uuid>,
+        target_vmm_id -> Nullable<Uuid>,
+        restart_count -> Int4,
+        time_last_auto_restarted -> Nullable<Timestamptz>,
+        time_restart_due -> Nullable<Timestamptz>,
+    }
+}
+
+diesel::table! {
+    vmm (id) {
+        id -> Uuid,
+        instance_id -> Uuid,
+        sled_id -> Uuid,
+        generation -> Int8,
+        state -> crate::enums::VmmStateType,
+        time_state_updated -> Timestamptz,
+        reason -> Nullable<Text>,
+        stop_ordered -> Bool,
+        lost_before_stop -> Bool,
+        unwind_to -> crate::enums::InstanceStateType,
+        time_created -> Timestamptz,
+        time_deleted -> Nullable<Timestamptz>,
+    }
+}
+
+diesel::table! {
+    reservation (vmm_id) {
+        vmm_id -> Uuid,
+        sled_id -> Uuid,
+        silo_id -> Uuid,
+        cpus -> Int8,
+        memory_bytes -> Int8,
+    }
+}
+
+diesel::table! {
+    instance_event (id) {
+        id -> Uuid,
+        instance_id -> Uuid,
+        time -> Timestamptz,
+        kind -> Text,
+        message -> Text,
+    }
+}
+
+diesel::table! {
+    nexus_lease (nexus_id) {
+        nexus_id -> Uuid,
+        time_expires -> Timestamptz,
+    }
+}
+
+diesel::table! {
+    saga (id) {
+        id -> Uuid,
+        name -> Text,
+        subject_id -> Uuid,
+        params -> Jsonb,
+        steps -> Jsonb,
+        owner_id -> Uuid,
+        generation -> Int8,
+        state -> crate::enums::SagaStateType,
+        log -> Jsonb,
+        steps_done -> Int4,
+        error -> Nullable<Text>,
+        time_created -> Timestamptz,
+        time_updated -> Timestamptz,
+    }
+}
+
+diesel::allow_tables_to_appear_in_same_query!(access_token, silo, silo_user);
+diesel::allow_tables_to_appear_in_same_query!(instance, nexus_lease, project, saga, vmm);
+diesel::allow_tables_to_appear_in_same_query!(silo, instance);
+diesel::allow_tables_to_appear_in_same_query!(silo, project);
+diesel::allow_tables_to_appear_in_same_query!(silo, vmm);

@@ -1,0 +1,99 @@
+//! Compares the tables with each other.
+
+use crate::DataStore;
+use diesel::prelude::*;
+use diesel::sql_types;
+use diesel_async::RunQueryDsl;
+use musher_api::external::Violation;
+use musher_common::Error;
+use uuid::Uuid;
+
+/// A rule's name, what breaking it means, and a query for the IDs of the objects that do.
+///
+/// Each query is one statement and so sees one moment, in which no transaction is half-done.
+const RULES: &[(&str, &str, &str)] = &[
+    (
+        "instance_vmm_missing",
+        "the instance's active VMM is deleted, missing or another instance's",
+        "SELECT i.id FROM instance i WHERE i.active_vmm_id IS NOT NULL AND NOT EXISTS (
+             SELECT 1 FROM vmm v
+             WHERE v.id = i.active_vmm_id AND v.instance_id = i.id AND v.time_deleted IS NULL)",
+    ),
+    (
+        "instance_project_missing",
+        "the instance's project is deleted or missing",
+        "SELECT i.id FROM instance i WHERE i.time_deleted IS NULL AND NOT EXISTS (
+             SELECT 1 FROM project p WHERE p.id = i.project_id AND p.time_deleted IS NULL)",
+    ),
+    (
+        "vmm_unlinked",
+        "the VMM has not ended, yet no instance links it",
+        "SELECT v.id FROM vmm v WHERE v.state NOT IN ('failed', 'destroyed', 'saga_unwound')
+         AND NOT EXISTS (SELECT 1 FROM instance i
+             WHERE i.id = v.instance_id AND v.id IN (i.active_vmm_id, i.target_vmm_id))",
+    ),
+    (
+        "vmm_unreserved",
+        "the VMM has no reservation of its instance's size on its sled",
+        "SELECT v.id FROM instance i JOIN vmm v ON v.id = i.active_vmm_id WHERE NOT EXISTS (
+             SELECT 1 FROM reservation r WHERE r.vmm_id = v.id AND r.sled_id = v.sled_id
+             AND r.cpus = i.ncpus AND r.memory_bytes = i.memory_bytes)",
+    ),
+    (
+        "reservation_leaked",
+        "the reservation's VMM is deleted or missing",
+        "SELECT r.vmm_id AS id FROM reservation r WHERE NOT EXISTS (
+             SELECT 1 FROM vmm v WHERE v.id = r.vmm_id AND v.time_deleted IS NULL)",
+    ),
+    (
+        "sled_miscounted",
+        "what the sled has reserved is not the sum of its reservations",
+        "SELECT s.id FROM sled s LEFT JOIN reservation r ON r.sled_id = s.id
+         GROUP BY s.id, s.reserved_cpus, s.reserved_memory_bytes
+         HAVING s.reserved_cpus <> COALESCE(SUM(r.cpus), 0)
+             OR s.reserved_memory_bytes <> COALESCE(SUM(r.memory_bytes), 0)",
+    ),
+    (
+        "sled_over_capacity",
+        "more is reserved on the sled than it has",
+        "SELECT id FROM sled WHERE reserved_cpus > cpus OR reserved_memory_bytes > memory_bytes",
+    ),
+    (
+        "quota_miscounted",
+        "what the silo is charged is not the sum of its reservations",
+        "SELECT q.silo_id AS id FROM silo_quota q LEFT JOIN reservation r ON r.silo_id = q.silo_id
+         GROUP BY q.silo_id, q.used_cpus, q.used_memory_bytes
+         HAVING q.used_cpus <> COALESCE(SUM(r.cpus), 0)
+             OR q.used_memory_bytes <> COALESCE(SUM(r.memory_bytes), 0)",
+    ),
+    (
+        "saga_stuck",
+        "the saga can be neither finished nor undone",
+        "SELECT id FROM saga WHERE state = 'stuck'",
+    ),
+];
+
+#[derive(QueryableByName)]
+struct Offender {
+    #[diesel(sql_type = sql_types::Uuid)]
+    id: Uuid,
+}
+
+impl DataStore {
+    /// Finds where the tables contradict each other: up to 100 violations of each rule.
+    pub async fn check(&self) -> Result<Vec<Violation>, Error> {
+        let mut violations = Vec::new();
+        for (kind, message, sql) in RULES {
+            let query = format!("{sql} LIMIT 100");
+            let offenders: Vec<Offender> = self
+                .statement(async |conn| Ok(diesel::sql_query(&query).load(conn).await?))
+                .await?;
+            violations.extend(offenders.into_iter().map(|offender| Violation {
+                kind: (*kind).to_owned(),
+                object_id: offender.id,
+                message: (*message).to_owned(),
+            }));
+        }
+        Ok(violations)
+    }
+}

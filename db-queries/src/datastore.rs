@@ -1,0 +1,210 @@
+//! The one way to the database: connections, transactions, retries and fencing.
+
+use crate::changes::Changes;
+use crate::pool::{self, Pool};
+use diesel::result::{DatabaseErrorKind, Error as DieselError};
+use diesel_async::{AnsiTransactionManager, AsyncPgConnection, TransactionManager};
+use musher_common::{Error, ErrorKind, error_chain, retry};
+use musher_db_model::SagaFence;
+use musher_schema::{SCHEMA, SchemaError};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// How long one operation may take, its retries included.
+const DEADLINE: Duration = Duration::from_secs(8);
+
+pub(crate) type Conn = AsyncPgConnection;
+pub(crate) type DbResult<T> = Result<T, DbError>;
+
+/// A handle on the database. Clones share one pool.
+#[derive(Clone)]
+pub struct DataStore {
+    pool: Pool,
+    pub(crate) changes: Arc<Changes>,
+    fence: Option<SagaFence>,
+}
+
+/// How a generation-checked update went.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub enum UpdateOutcome {
+    /// The row was changed.
+    Updated,
+    /// The row has moved on, and was left as it was.
+    Stale,
+    /// There is no such row.
+    Gone,
+}
+
+/// The database cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum ConnectError {
+    #[error("the database URL is not valid: {0}")]
+    Url(String),
+    #[error(transparent)]
+    Schema(#[from] SchemaError),
+}
+
+/// Why an attempt at some database work failed.
+#[derive(Debug)]
+pub(crate) enum DbError {
+    /// Our own refusal. The transaction is rolled back, and the error goes to the caller.
+    Refused(Error),
+    Sql(DieselError),
+    /// Another transaction got there first; a new attempt will see what it did.
+    LostRace,
+}
+
+impl From<Error> for DbError {
+    fn from(error: Error) -> Self {
+        Self::Refused(error)
+    }
+}
+
+impl From<DieselError> for DbError {
+    fn from(error: DieselError) -> Self {
+        Self::Sql(error)
+    }
+}
+
+impl DbError {
+    /// Reads a unique violation as the name being taken.
+    pub(crate) fn name_taken(noun: &str, name: impl ToString) -> impl FnOnce(DieselError) -> Self {
+        move |error| match error {
+            DieselError::DatabaseError(DatabaseErrorKind::UniqueViolation, _) => {
+                let message = format!("already exists: {noun} \"{}\"", name.to_string());
+                Error::new(ErrorKind::AlreadyExists, message).into()
+            }
+            other => other.into(),
+        }
+    }
+
+    /// The error for the caller, or `None` if another attempt may succeed.
+    fn into_final(self) -> Option<Error> {
+        let error = match self {
+            Self::Refused(error) => return Some(error),
+            Self::LostRace => return None,
+            Self::Sql(error) => error,
+        };
+        if let DieselError::DatabaseError(kind, info) = &error {
+            let state = info.sqlstate().map(|state| state.to_string()).unwrap_or_default();
+            match state.as_str() {
+                // A serialization failure or a deadlock; a session that the server ended.
+                "40001" | "40P01" | "25P03" | "57P01" | "57P02" => return None,
+                _ if matches!(
+                    kind,
+                    DatabaseErrorKind::UnableToSendCommand | DatabaseErrorKind::ClosedConnection
+                ) =>
+                {
+                    return None;
+                }
+                // Read-only, out of a resource, stopped by its operator, or failing at I/O.
+                _ if ["25006", "53", "57", "58"].iter().any(|class| state.starts_with(class)) => {
+                    return Some(unavailable(info.message()));
+                }
+                _ => {}
+            }
+        }
+        Some(Error::internal(format!("database error: {}", error_chain(&error))))
+    }
+}
+
+fn unavailable(why: &str) -> Error {
+    Error::new(
+        ErrorKind::DatabaseUnavailable,
+        format!("the database is unavailable ({why}); try again"),
+    )
+}
+
+/// An async closure over a connection. The trait exists to say that its future is `Send`.
+pub(crate) trait Work<C, T>: FnOnce(C) -> Self::Future {
+    type Future: Future<Output = DbResult<T>> + Send;
+}
+
+impl<F: FnOnce(C) -> Fut, C, T, Fut: Future<Output = DbResult<T>> + Send> Work<C, T> for F {
+    type Future = Fut;
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Scope {
+    Statement,
+    Transaction,
+}
+
+impl DataStore {
+    /// Opens a database, provided that its schema is at the version that this build knows.
+    pub async fn connect(url: &str) -> Result<Self, ConnectError> {
+        let config = url
+            .parse()
+            .map_err(|error: tokio_postgres::Error| ConnectError::Url(error_chain(&error)))?;
+        SCHEMA.require_current(&musher_schema::connect(url).await?).await?;
+        Ok(Self { pool: pool::new(config), changes: Arc::default(), fence: None })
+    }
+
+    /// A handle whose transactions fail once `fence`'s saga has another owner.
+    #[must_use]
+    pub fn fenced(&self, fence: SagaFence) -> Self {
+        Self { fence: Some(fence), ..self.clone() }
+    }
+
+    /// Runs work that needs no transaction: reads, or one write that no saga action makes.
+    pub(crate) async fn statement<T, F>(&self, work: F) -> Result<T, Error>
+    where
+        for<'c> F: AsyncFnOnce(&'c mut Conn) -> DbResult<T> + Work<&'c mut Conn, T> + Clone,
+    {
+        self.run(Scope::Statement, work).await
+    }
+
+    /// Runs work in a transaction. It may be run several times, even after it has committed.
+    pub(crate) async fn transaction<T, F>(&self, work: F) -> Result<T, Error>
+    where
+        for<'c> F: AsyncFnOnce(&'c mut Conn) -> DbResult<T> + Work<&'c mut Conn, T> + Clone,
+    {
+        self.run(Scope::Transaction, work).await
+    }
+
+    async fn run<T, F>(&self, scope: Scope, work: F) -> Result<T, Error>
+    where
+        for<'c> F: Work<&'c mut Conn, T> + Clone,
+    {
+        let attempts = async move {
+            let mut waits = retry::CONTENTION.waits();
+            loop {
+                let mut pooled = self.pool.get().await.map_err(|_| unavailable("no connection"))?;
+                pooled.busy = true;
+                let outcome = self.attempt(&mut pooled.conn, scope, work.clone()).await;
+                pooled.busy = false;
+                drop(pooled);
+                match outcome.map_err(DbError::into_final) {
+                    Ok(value) => return Ok(value),
+                    Err(Some(error)) => return Err(error),
+                    Err(None) => waits.sleep().await,
+                }
+            }
+        };
+        // Boxed, since this future is large and every caller would otherwise contain it.
+        let attempts = Box::pin(tokio::time::timeout(DEADLINE, attempts));
+        attempts.await.unwrap_or_else(|_| Err(unavailable("too slow")))
+    }
+
+    async fn attempt<T, F>(&self, conn: &mut Conn, scope: Scope, work: F) -> DbResult<T>
+    where
+        for<'c> F: Work<&'c mut Conn, T>,
+    {
+        if scope == Scope::Statement {
+            return work(conn).await;
+        }
+        AnsiTransactionManager::begin_transaction(conn).await?;
+        let outcome = match crate::saga::hold_fence(conn, self.fence).await {
+            Ok(()) => work(conn).await,
+            Err(error) => Err(error),
+        };
+        if outcome.is_ok() {
+            AnsiTransactionManager::commit_transaction(conn).await?;
+        } else {
+            // If this fails too, the pool sees the open transaction and closes the connection.
+            let _ = AnsiTransactionManager::rollback_transaction(conn).await;
+        }
+        outcome
+    }
+}

@@ -1,0 +1,231 @@
+//! Changing an instance's run state. The rules are in `musher_db_model`; this applies them.
+
+use crate::datastore::{Conn, DbError, DbResult, Work};
+use crate::instance::{clock_timestamp, snapshots};
+use crate::{DataStore, UpdateOutcome, event, placement};
+use diesel::dsl::now;
+use diesel::prelude::*;
+use diesel_async::RunQueryDsl;
+use musher_common::{Error, EventId, InstanceId, VmmId};
+use musher_db_model::tables::{instance, vmm};
+use musher_db_model::{
+    AutoRestartPolicy, EventKind, InstanceIntent, InstanceSnapshot, InstanceState, NewEvent,
+    RunState, Settlement, StartCause, Vmm, VmmState,
+};
+
+/// Locks an instance's row, which also guards its VMMs and events.
+pub(crate) async fn lock_row(conn: &mut Conn, id: InstanceId) -> DbResult<()> {
+    let row = instance::table.find(id).select(instance::id).for_update();
+    let locked: Option<InstanceId> = row.get_result(conn).await.optional()?;
+    Ok(locked.map(drop).ok_or_else(|| Error::not_found("instance", id))?)
+}
+
+/// Locks an instance and reads it. These are two statements, because one that had to wait for
+/// the lock would pair the new instance with the VMM as it was before the wait.
+pub(crate) async fn lock(conn: &mut Conn, id: InstanceId) -> DbResult<InstanceSnapshot> {
+    lock_row(conn, id).await?;
+    read(conn, id).await
+}
+
+async fn read(conn: &mut Conn, id: InstanceId) -> DbResult<InstanceSnapshot> {
+    Ok(snapshots!().filter(instance::id.eq(id)).get_result(conn).await?)
+}
+
+/// Replaces the run state, provided that it is still the one in `seen`.
+async fn try_write_run_state(
+    conn: &mut Conn,
+    seen: &InstanceSnapshot,
+    run: &RunState,
+) -> DbResult<UpdateOutcome> {
+    let row = instance::table.find(seen.instance.id).filter(instance::time_deleted.is_null());
+    let updated = diesel::update(row.filter(instance::generation.eq(seen.instance.generation)))
+        .set((run, instance::generation.eq(seen.instance.generation.next())))
+        .execute(conn)
+        .await?;
+    if updated == 1 {
+        return Ok(UpdateOutcome::Updated);
+    }
+    let exists = diesel::select(diesel::dsl::exists(row)).get_result(conn).await?;
+    Ok(if exists { UpdateOutcome::Stale } else { UpdateOutcome::Gone })
+}
+
+/// Replaces the run state of an instance that was read under its lock.
+pub(crate) async fn write_run_state(
+    conn: &mut Conn,
+    seen: &InstanceSnapshot,
+    run: &RunState,
+) -> DbResult<()> {
+    match try_write_run_state(conn, seen, run).await? {
+        UpdateOutcome::Updated => Ok(()),
+        UpdateOutcome::Stale | UpdateOutcome::Gone => Err(DbError::LostRace),
+    }
+}
+
+async fn apply(
+    conn: &mut Conn,
+    seen: &InstanceSnapshot,
+    settlement: &Settlement,
+) -> DbResult<UpdateOutcome> {
+    let outcome = try_write_run_state(conn, seen, &settlement.run).await?;
+    if outcome == UpdateOutcome::Updated {
+        if let Some(event) = &settlement.event {
+            event::record(conn, seen.instance.id, event).await?;
+        }
+        // An unwound VMM may be registered on its sled. Its row stays, as the reaper's reminder.
+        diesel::update(vmm::table.filter(vmm::id.eq_any(&settlement.unlinked)))
+            .filter(vmm::state.ne(VmmState::SagaUnwound))
+            .set(vmm::time_deleted.eq(now))
+            .execute(conn)
+            .await?;
+        for id in &settlement.unlinked {
+            placement::release(conn, *id).await?;
+        }
+    }
+    Ok(outcome)
+}
+
+/// Ends a locked instance's `creating` VMM and unlinks it. That is safe without a word to its
+/// sled, because a guest boots only on an order, and none is given to a VMM in this state.
+async fn unwind_vmm(conn: &mut Conn, vmm: &Vmm, why: &str) -> DbResult<()> {
+    diesel::update(vmm::table.find(vmm.id))
+        .set((
+            vmm::state.eq(VmmState::SagaUnwound),
+            vmm::reason.eq(why),
+            vmm::time_state_updated.eq(clock_timestamp()),
+        ))
+        .execute(conn)
+        .await?;
+    let snapshot = read(conn, vmm.instance_id).await?;
+    let settlement = snapshot.settle(None).ok_or(DbError::LostRace)?;
+    match apply(conn, &snapshot, &settlement).await? {
+        UpdateOutcome::Updated => Ok(()),
+        UpdateOutcome::Stale | UpdateOutcome::Gone => Err(DbError::LostRace),
+    }
+}
+
+impl DataStore {
+    /// Runs a transaction that may change what users see of an instance, and wakes its waiters.
+    pub(crate) async fn instance_transaction<T, F>(
+        &self,
+        id: InstanceId,
+        work: F,
+    ) -> Result<T, Error>
+    where
+        for<'c> F: AsyncFnOnce(&'c mut Conn) -> DbResult<T> + Work<&'c mut Conn, T> + Clone,
+    {
+        let value = self.transaction(work).await?;
+        self.changes.announce(id);
+        Ok(value)
+    }
+
+    /// Stores the user's wish for a stop, and returns the instance as that leaves it.
+    pub async fn instance_request_stop(
+        &self,
+        id: InstanceId,
+        force: bool,
+    ) -> Result<InstanceSnapshot, Error> {
+        self.instance_transaction(id, async |conn| {
+            let snapshot = lock(conn, id).await?;
+            let run = snapshot.stop_requested(force)?;
+            if run == snapshot.instance.run {
+                return Ok(snapshot);
+            }
+            write_run_state(conn, &snapshot, &run).await?;
+            let message = match run.intent {
+                InstanceIntent::Killed => "force-stop requested",
+                InstanceIntent::Running | InstanceIntent::Stopped => "stop requested",
+            };
+            event::record(conn, id, &NewEvent::new(EventKind::StopRequested, message)).await?;
+            if let Some(vmm) = snapshot.vmm.filter(|vmm| vmm.state == VmmState::Creating) {
+                unwind_vmm(conn, &vmm, message).await?;
+            }
+            read(conn, id).await
+        })
+        .await
+    }
+
+    /// Undoes a start that failed because of `why`, as far as it got.
+    ///
+    /// A VMM that its sled has accepted is past undoing, since it may have booted: it is left
+    /// to run.
+    pub async fn instance_start_unwind(
+        &self,
+        id: InstanceId,
+        vmm_id: VmmId,
+        cause: StartCause,
+        why: &str,
+    ) -> Result<(), Error> {
+        // With the VMM's ID, the event also marks this undo as done.
+        let failure = NewEvent {
+            id: EventId::from(*vmm_id.as_uuid()),
+            ..NewEvent::new(EventKind::StartFailed, format!("could not start: {why}"))
+        };
+        self.instance_transaction(id, async |conn| {
+            let snapshot = lock(conn, id).await?;
+            let placed = vmm::table.find(vmm_id).select(Vmm::as_select()).get_result(conn).await;
+            match placed.optional()? {
+                Some(vmm) if vmm.state == VmmState::Creating => {
+                    event::record(conn, id, &failure).await?;
+                    unwind_vmm(conn, &vmm, why).await
+                }
+                // It lost to another start, whose outcome is the one that counts.
+                None if snapshot.vmm.is_some() => Ok(()),
+                None => {
+                    let first_time = event::record(conn, id, &failure).await?;
+                    if first_time && cause == StartCause::Restart && snapshot.restart_is_due() {
+                        write_run_state(conn, &snapshot, &snapshot.restart_refused()).await?;
+                    }
+                    Ok(())
+                }
+                Some(_) => Ok(()),
+            }
+        })
+        .await
+    }
+
+    /// Unlinks ended VMMs and frees what they held, unless the instance has changed since `seen`.
+    pub async fn instance_settle(
+        &self,
+        seen: &InstanceSnapshot,
+        settlement: &Settlement,
+    ) -> Result<UpdateOutcome, Error> {
+        self.instance_transaction(seen.instance.id, async |conn| {
+            apply(conn, seen, settlement).await
+        })
+        .await
+    }
+
+    /// Instances whose active or target VMM has ended.
+    pub async fn instances_to_settle(&self, limit: u32) -> Result<Vec<InstanceId>, Error> {
+        self.statement(async |conn| {
+            let id = vmm::id.nullable();
+            Ok(vmm::table
+                .inner_join(instance::table.on(instance::id.eq(vmm::instance_id)))
+                .filter(vmm::time_deleted.is_null())
+                .filter(vmm::state.eq_any(VmmState::TERMINAL))
+                .filter(id.eq(instance::active_vmm_id).or(id.eq(instance::target_vmm_id)))
+                .select(instance::id)
+                .distinct()
+                .limit(limit.into())
+                .load(conn)
+                .await?)
+        })
+        .await
+    }
+
+    /// Instances whose restart is due, those that have waited longest first.
+    pub async fn instances_to_restart(&self, limit: u32) -> Result<Vec<InstanceId>, Error> {
+        self.statement(async |conn| {
+            let allowed = instance::auto_restart_policy.is_distinct_from(AutoRestartPolicy::Never);
+            Ok(instance::table
+                .filter(instance::time_restart_due.le(now))
+                .filter(allowed.or(instance::state.eq(InstanceState::NoVmm)))
+                .order(instance::time_restart_due)
+                .select(instance::id)
+                .limit(limit.into())
+                .load(conn)
+                .await?)
+        })
+        .await
+    }
+}

@@ -1,0 +1,138 @@
+//! Giving an instance a VMM on a sled, with the capacity and quota that it needs.
+
+use crate::datastore::{Conn, DbError, DbResult};
+use crate::instance_state::{lock, write_run_state};
+use crate::{DataStore, event};
+use diesel::prelude::*;
+use diesel_async::RunQueryDsl;
+use musher_common::{Error, InstanceId, SiloId, SledId, VmmId};
+use musher_db_model::placement::{Candidate, Resources, check_quota, choose_sled};
+use musher_db_model::tables::{project, reservation, silo_quota, sled, vmm};
+use musher_db_model::{
+    EventKind, Instance, InstanceIntent, NewEvent, ProvisionPolicy, Quota, RunState, StartCause,
+    StartPlan,
+};
+
+impl DataStore {
+    /// Chooses a sled, reserves capacity, charges quota and links a `creating` VMM, all or none.
+    ///
+    /// No VMM is made if the instance turns out not to need one.
+    pub async fn instance_place(
+        &self,
+        id: InstanceId,
+        vmm_id: VmmId,
+        cause: StartCause,
+    ) -> Result<(), Error> {
+        self.instance_transaction(id, async |conn| {
+            let snapshot = lock(conn, id).await?;
+            let done = diesel::select(diesel::dsl::exists(vmm::table.find(vmm_id)));
+            if done.get_result(conn).await? {
+                return Ok(());
+            }
+            let (run, event) = match snapshot.plan_start(cause)? {
+                StartPlan::Nothing => return Ok(()),
+                StartPlan::CancelStop => (
+                    RunState { intent: InstanceIntent::Running, ..snapshot.instance.run.clone() },
+                    NewEvent::new(EventKind::StopCancelled, "started before it had stopped"),
+                ),
+                StartPlan::Place { unwind_to } => {
+                    let sled_id = reserve(conn, &snapshot.instance, vmm_id).await?;
+                    diesel::insert_into(vmm::table)
+                        .values((
+                            vmm::id.eq(vmm_id),
+                            vmm::instance_id.eq(id),
+                            vmm::sled_id.eq(sled_id),
+                            vmm::unwind_to.eq(unwind_to),
+                        ))
+                        .execute(conn)
+                        .await?;
+                    let (kind, verb) = match cause {
+                        StartCause::Create | StartCause::User => (EventKind::Starting, "starting"),
+                        StartCause::Restart => (EventKind::Restarting, "restarting automatically"),
+                    };
+                    let event = NewEvent::new(kind, format!("{verb} on sled {sled_id}"));
+                    (snapshot.placed(vmm_id, cause), event)
+                }
+            };
+            write_run_state(conn, &snapshot, &run).await?;
+            event::record(conn, id, &event).await?;
+            Ok(())
+        })
+        .await
+    }
+}
+
+async fn reserve(conn: &mut Conn, instance: &Instance, vmm_id: VmmId) -> DbResult<SledId> {
+    let need =
+        Resources { cpus: instance.ncpus.as_i64(), memory_bytes: instance.memory_bytes.as_i64() };
+    let silo_id: SiloId =
+        project::table.find(instance.project_id).select(project::silo_id).get_result(conn).await?;
+    let quota = silo_quota::table.find(silo_id).select(Quota::as_select()).for_update();
+    check_quota(&quota.get_result(conn).await?, need)?;
+    charge_quota(conn, silo_id, need).await?;
+
+    let provisionable = sled::provision_policy.eq(ProvisionPolicy::Provisionable);
+    let candidates = sled::table.filter(provisionable).select(Candidate::as_select());
+    let sled_id = choose_sled(&candidates.load(conn).await?, need)?;
+    // The sleds were read without a lock, so the choice is checked again as it is written.
+    let reserved = diesel::update(sled::table.find(sled_id))
+        .filter(provisionable)
+        .filter((sled::cpus - sled::reserved_cpus).ge(need.cpus))
+        .filter((sled::memory_bytes - sled::reserved_memory_bytes).ge(need.memory_bytes))
+        .set((
+            sled::reserved_cpus.eq(sled::reserved_cpus + need.cpus),
+            sled::reserved_memory_bytes.eq(sled::reserved_memory_bytes + need.memory_bytes),
+        ))
+        .execute(conn)
+        .await?;
+    if reserved == 0 {
+        return Err(DbError::LostRace);
+    }
+    diesel::insert_into(reservation::table)
+        .values((
+            reservation::vmm_id.eq(vmm_id),
+            reservation::sled_id.eq(sled_id),
+            reservation::silo_id.eq(silo_id),
+            reservation::cpus.eq(need.cpus),
+            reservation::memory_bytes.eq(need.memory_bytes),
+        ))
+        .execute(conn)
+        .await?;
+    Ok(sled_id)
+}
+
+async fn charge_quota(conn: &mut Conn, silo_id: SiloId, amount: Resources) -> DbResult<()> {
+    diesel::update(silo_quota::table.find(silo_id))
+        .set((
+            silo_quota::used_cpus.eq(silo_quota::used_cpus + amount.cpus),
+            silo_quota::used_memory_bytes.eq(silo_quota::used_memory_bytes + amount.memory_bytes),
+        ))
+        .execute(conn)
+        .await?;
+    Ok(())
+}
+
+/// Gives back what a VMM holds, if it still holds anything.
+pub(crate) async fn release(conn: &mut Conn, vmm_id: VmmId) -> DbResult<()> {
+    let held: Option<(SledId, SiloId, i64, i64)> = diesel::delete(reservation::table.find(vmm_id))
+        .returning((
+            reservation::sled_id,
+            reservation::silo_id,
+            reservation::cpus,
+            reservation::memory_bytes,
+        ))
+        .get_result(conn)
+        .await
+        .optional()?;
+    if let Some((sled_id, silo_id, cpus, memory_bytes)) = held {
+        charge_quota(conn, silo_id, Resources { cpus: -cpus, memory_bytes: -memory_bytes }).await?;
+        diesel::update(sled::table.find(sled_id))
+            .set((
+                sled::reserved_cpus.eq(sled::reserved_cpus - cpus),
+                sled::reserved_memory_bytes.eq(sled::reserved_memory_bytes - memory_bytes),
+            ))
+            .execute(conn)
+            .await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,133 @@
+//! Sagas, and the leases by which Nexuses own them.
+
+use crate::datastore::{Conn, DbResult};
+use crate::pagination::paginate;
+use crate::{DataStore, Page, UpdateOutcome};
+use diesel::dsl::{exists, not, now};
+use diesel::pg::data_types::PgInterval;
+use diesel::prelude::*;
+use diesel::sql_types::Timestamptz;
+use diesel_async::RunQueryDsl;
+use musher_common::{Error, ErrorKind, NexusId, SagaId};
+use musher_db_model::tables::{nexus_lease, saga};
+use musher_db_model::{NewSaga, Saga, SagaFence, SagaProgress, SagaState};
+use std::time::Duration;
+
+#[diesel::dsl::auto_type]
+fn held_by(fence: SagaFence) -> _ {
+    let (id, generation): (SagaId, musher_common::Generation) = (fence.id, fence.generation);
+    saga::table.filter(saga::id.eq(id)).filter(saga::generation.eq(generation))
+}
+
+/// Records a saga. Returns false if it was there already.
+pub(crate) async fn insert(conn: &mut Conn, new: &NewSaga) -> DbResult<bool> {
+    Ok(diesel::insert_into(saga::table).values(new).on_conflict_do_nothing().execute(conn).await?
+        == 1)
+}
+
+/// Fails if the saga has been adopted, and otherwise holds off its adoption until the commit.
+pub(crate) async fn hold_fence(conn: &mut Conn, fence: Option<SagaFence>) -> DbResult<()> {
+    let Some(fence) = fence else { return Ok(()) };
+    let held = held_by(fence).select(saga::id).for_update().get_result::<SagaId>(conn).await;
+    let message = || format!("saga {} has passed to another owner, which will finish it", fence.id);
+    Ok(held.optional()?.map(drop).ok_or_else(|| Error::new(ErrorKind::Unavailable, message()))?)
+}
+
+impl DataStore {
+    /// Records a saga that has not begun.
+    pub async fn saga_create(&self, new: &NewSaga) -> Result<(), Error> {
+        self.statement(async |conn| insert(conn, new).await.map(drop)).await
+    }
+
+    /// Saves a saga's log and state. It is stale if the saga has been adopted.
+    pub async fn saga_save(
+        &self,
+        fence: SagaFence,
+        progress: &SagaProgress,
+    ) -> Result<UpdateOutcome, Error> {
+        self.statement(async |conn| {
+            let save = diesel::update(held_by(fence)).set((progress, saga::time_updated.eq(now)));
+            if save.execute(conn).await? == 1 {
+                return Ok(UpdateOutcome::Updated);
+            }
+            let found = diesel::select(exists(saga::table.find(fence.id))).get_result(conn).await?;
+            Ok(if found { UpdateOutcome::Stale } else { UpdateOutcome::Gone })
+        })
+        .await
+    }
+
+    /// The unfinished sagas, not among `except`, of `nexus_id` and of Nexuses without a lease.
+    pub async fn sagas_adoptable(
+        &self,
+        nexus_id: NexusId,
+        except: &[SagaId],
+        limit: u32,
+    ) -> Result<Vec<SagaFence>, Error> {
+        self.statement(async |conn| {
+            let leased = nexus_lease::table
+                .filter(nexus_lease::nexus_id.eq(saga::owner_id))
+                .filter(nexus_lease::time_expires.gt(now));
+            let rows = saga::table
+                .filter(saga::state.eq_any(SagaState::UNFINISHED))
+                .filter(saga::id.ne_all(except))
+                .filter(saga::owner_id.eq(nexus_id).or(not(exists(leased))))
+                .select((saga::id, saga::generation))
+                .limit(limit.into())
+                .load(conn)
+                .await?;
+            Ok(rows.into_iter().map(|(id, generation)| SagaFence { id, generation }).collect())
+        })
+        .await
+    }
+
+    /// Takes a saga over and fences its former owner, unless it has finished or been taken.
+    pub async fn saga_adopt(
+        &self,
+        seen: SagaFence,
+        nexus_id: NexusId,
+    ) -> Result<Option<Saga>, Error> {
+        self.statement(async |conn| {
+            Ok(diesel::update(held_by(seen))
+                .filter(saga::state.eq_any(SagaState::UNFINISHED))
+                .set((saga::owner_id.eq(nexus_id), saga::generation.eq(seen.generation.next())))
+                .returning(Saga::as_returning())
+                .get_result(conn)
+                .await
+                .optional()?)
+        })
+        .await
+    }
+
+    /// Lists sagas.
+    pub async fn saga_list(
+        &self,
+        state: Option<SagaState>,
+        page: &Page<SagaId>,
+    ) -> Result<Vec<Saga>, Error> {
+        self.statement(async |conn| {
+            let mut query = saga::table.select(Saga::as_select()).into_boxed();
+            if let Some(state) = state {
+                query = query.filter(saga::state.eq(state));
+            }
+            Ok(paginate!(query, page, saga::id).load(conn).await?)
+        })
+        .await
+    }
+
+    /// Makes a Nexus's lease last for `term` from now, by the database's clock.
+    pub async fn lease_renew(&self, nexus_id: NexusId, term: Duration) -> Result<(), Error> {
+        let term = PgInterval::from_microseconds(term.as_micros().try_into().unwrap_or(i64::MAX));
+        self.statement(async |conn| {
+            let expires = nexus_lease::time_expires.eq(now.into_sql::<Timestamptz>() + term);
+            diesel::insert_into(nexus_lease::table)
+                .values((nexus_lease::nexus_id.eq(nexus_id), expires))
+                .on_conflict(nexus_lease::nexus_id)
+                .do_update()
+                .set(expires)
+                .execute(conn)
+                .await?;
+            Ok(())
+        })
+        .await
+    }
+}

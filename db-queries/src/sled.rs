@@ -1,0 +1,174 @@
+//! Racks and sleds.
+
+use crate::instance::clock_timestamp;
+use crate::pagination::paginate;
+use crate::{DataStore, Page};
+use diesel::dsl::now;
+use diesel::prelude::*;
+use diesel_async::RunQueryDsl;
+use musher_api::external::SledInstance;
+use musher_api::internal::SledRegistration;
+use musher_common::{Error, InstanceId, Name, RackId, SledId};
+use musher_db_model::tables::{instance, project, rack, silo, sled, vmm};
+use musher_db_model::{Instance, InstanceSnapshot, ProvisionPolicy, Rack, Sled, SledContact, Vmm};
+
+impl DataStore {
+    /// Adds a sled and its rack, or brings the sled's record up to date. What the operator set,
+    /// and what is reserved on it, stay as they are.
+    pub async fn sled_register(&self, id: SledId, new: &SledRegistration) -> Result<(), Error> {
+        for (field, text) in [("serial", &new.baseboard.serial), ("part", &new.baseboard.part)] {
+            if text.len() > 255 || text.contains('\0') {
+                return Err(Error::invalid_value(field, "expected at most 255 bytes, without NUL"));
+            }
+        }
+        self.transaction(async |conn| {
+            let add_rack = diesel::insert_into(rack::table).values(rack::id.eq(new.rack_id));
+            add_rack.on_conflict_do_nothing().execute(conn).await?;
+            let facts = (
+                sled::rack_id.eq(new.rack_id),
+                sled::url.eq(format!("http://{}", new.address)),
+                sled::serial.eq(&new.baseboard.serial),
+                sled::part.eq(&new.baseboard.part),
+                sled::revision.eq(i64::from(new.baseboard.revision)),
+                sled::cpus.eq(i64::from(new.cpus)),
+                sled::memory_bytes.eq(new.memory),
+                sled::contact.eq(SledContact::Answering),
+                sled::time_registered.eq(now),
+                sled::time_modified.eq(now),
+            );
+            diesel::insert_into(sled::table)
+                .values((sled::id.eq(id), facts.clone()))
+                .on_conflict(sled::id)
+                .do_update()
+                .set(facts)
+                .execute(conn)
+                .await?;
+            Ok(())
+        })
+        .await
+    }
+
+    /// Reads a sled.
+    pub async fn sled_fetch(&self, id: SledId) -> Result<Sled, Error> {
+        self.statement(async |conn| {
+            let found = sled::table.find(id).select(Sled::as_select()).get_result(conn).await;
+            Ok(found.optional()?.ok_or_else(|| Error::not_found("sled", id))?)
+        })
+        .await
+    }
+
+    /// Lists sleds.
+    pub async fn sled_list(&self, page: &Page<SledId>) -> Result<Vec<Sled>, Error> {
+        self.statement(async |conn| {
+            let query = sled::table.select(Sled::as_select()).into_boxed();
+            Ok(paginate!(query, page, sled::id).load(conn).await?)
+        })
+        .await
+    }
+
+    /// Every sled.
+    pub async fn sleds_all(&self) -> Result<Vec<Sled>, Error> {
+        self.sled_list(&Page { after: None, limit: u32::MAX }).await
+    }
+
+    /// Sets whether a sled takes new instances, and returns what was set before.
+    pub async fn sled_set_provision_policy(
+        &self,
+        id: SledId,
+        policy: ProvisionPolicy,
+    ) -> Result<ProvisionPolicy, Error> {
+        self.transaction(async |conn| {
+            let row = sled::table.find(id);
+            let old = row.select(sled::provision_policy).for_update().get_result(conn).await;
+            let old = old.optional()?.ok_or_else(|| Error::not_found("sled", id))?;
+            if old != policy {
+                let changes = (sled::provision_policy.eq(policy), sled::time_modified.eq(now));
+                diesel::update(row).set(changes).execute(conn).await?;
+            }
+            Ok(old)
+        })
+        .await
+    }
+
+    /// Records how a call to `seen` went, unless that is no news or its agent has since restarted.
+    pub async fn sled_record_contact(
+        &self,
+        seen: &Sled,
+        contact: SledContact,
+    ) -> Result<(), Error> {
+        if contact == seen.contact {
+            return Ok(());
+        }
+        self.transaction(async |conn| {
+            let row =
+                sled::table.find(seen.id).filter(sled::time_registered.eq(seen.time_registered));
+            diesel::update(row).set(sled::contact.eq(contact)).execute(conn).await?;
+            Ok(())
+        })
+        .await
+    }
+
+    /// Lists the instances whose active VMM is on a sled.
+    pub async fn sled_instance_list(
+        &self,
+        id: SledId,
+        page: &Page<InstanceId>,
+    ) -> Result<Vec<SledInstance>, Error> {
+        let rows: Vec<(InstanceSnapshot, Name, Name)> = self
+            .statement(async |conn| {
+                let query = vmm::table
+                    .inner_join(instance::table.on(instance::id.eq(vmm::instance_id)))
+                    .inner_join(project::table.on(project::id.eq(instance::project_id)))
+                    .inner_join(silo::table.on(silo::id.eq(project::silo_id)))
+                    .filter(vmm::sled_id.eq(id))
+                    .filter(vmm::time_deleted.is_null())
+                    .filter(vmm::id.nullable().eq(instance::active_vmm_id))
+                    .select((
+                        Instance::as_select(),
+                        Vmm::as_select(),
+                        clock_timestamp(),
+                        project::name,
+                        silo::name,
+                    ))
+                    .into_boxed();
+                let rows = paginate!(query, page, vmm::instance_id).load(conn).await?;
+                let nest = |(instance, vmm, at, project, silo)| {
+                    (InstanceSnapshot { instance, vmm: Some(vmm), now: at }, project, silo)
+                };
+                Ok(rows.into_iter().map(nest).collect())
+            })
+            .await?;
+        let view = |(snapshot, project_name, silo_name): (InstanceSnapshot, _, _)| SledInstance {
+            state: snapshot.shown_state(),
+            id: snapshot.instance.id,
+            name: snapshot.instance.name,
+            project_name,
+            silo_name,
+            active_sled_id: id,
+            migration_id: None,
+            ncpus: snapshot.instance.ncpus.as_i64(),
+            memory: snapshot.instance.memory_bytes.as_i64(),
+            time_created: snapshot.instance.time_created,
+            time_modified: snapshot.instance.time_modified,
+        };
+        Ok(rows.into_iter().map(view).collect())
+    }
+
+    /// Reads a rack.
+    pub async fn rack_fetch(&self, id: RackId) -> Result<Rack, Error> {
+        self.statement(async |conn| {
+            let found = rack::table.find(id).select(Rack::as_select()).get_result(conn).await;
+            Ok(found.optional()?.ok_or_else(|| Error::not_found("rack", id))?)
+        })
+        .await
+    }
+
+    /// Lists racks.
+    pub async fn rack_list(&self, page: &Page<RackId>) -> Result<Vec<Rack>, Error> {
+        self.statement(async |conn| {
+            let query = rack::table.select(Rack::as_select()).into_boxed();
+            Ok(paginate!(query, page, rack::id).load(conn).await?)
+        })
+        .await
+    }
+}

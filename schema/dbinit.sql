@@ -1,0 +1,263 @@
+-- Musher's schema, at its latest version. To set up an empty database:
+--
+--     psql -f dbinit.sql DATABASE_URL      or      musher schema init --database-url DATABASE_URL
+--
+-- Conventions:
+--   * Times come from the database's clock, so that Nexuses need not agree on the time.
+--   * A deleted object keeps its row and gets a time_deleted. Names are unique among the living.
+--   * A transaction locks rows in this order, which rules out deadlock between Nexuses:
+--     saga, project, instance (which covers its VMMs and events), silo_quota, sled.
+--   * Only SQL that CockroachDB documents too; docs/database.md lists what that rules out.
+
+BEGIN;
+
+--
+-- Tenants and credentials
+--
+
+CREATE TABLE silo (
+    id UUID PRIMARY KEY,
+    name TEXT NOT NULL UNIQUE,
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now()
+);
+
+-- What a silo may use, and what it does use. The used_ columns equal the sums over reservation.
+CREATE TABLE silo_quota (
+    silo_id UUID PRIMARY KEY,
+    cpus INT8 NOT NULL CHECK (cpus >= 0),
+    memory_bytes INT8 NOT NULL CHECK (memory_bytes >= 0),
+    storage_bytes INT8 NOT NULL CHECK (storage_bytes >= 0),
+    used_cpus INT8 NOT NULL DEFAULT 0 CHECK (used_cpus >= 0),
+    used_memory_bytes INT8 NOT NULL DEFAULT 0 CHECK (used_memory_bytes >= 0),
+    used_storage_bytes INT8 NOT NULL DEFAULT 0 CHECK (used_storage_bytes >= 0)
+);
+
+CREATE TABLE silo_user (
+    id UUID PRIMARY KEY,
+    silo_id UUID NOT NULL,
+    name TEXT NOT NULL,
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_modified TIMESTAMPTZ NOT NULL DEFAULT now(),
+    UNIQUE (silo_id, name)
+);
+
+-- Only a token's SHA-256 digest is kept, so a copy of the database grants no access.
+CREATE TABLE access_token (
+    id UUID PRIMARY KEY,
+    token_hash BYTEA NOT NULL UNIQUE,
+    user_id UUID NOT NULL,
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now()
+);
+
+CREATE TABLE project (
+    id UUID PRIMARY KEY,
+    silo_id UUID NOT NULL,
+    name TEXT NOT NULL,
+    description TEXT NOT NULL,
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_modified TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_deleted TIMESTAMPTZ
+);
+
+CREATE UNIQUE INDEX project_by_name ON project (silo_id, name) WHERE time_deleted IS NULL;
+
+--
+-- Hardware
+--
+
+CREATE TABLE rack (
+    id UUID PRIMARY KEY,
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_modified TIMESTAMPTZ NOT NULL DEFAULT now()
+);
+
+CREATE TYPE provision_policy AS ENUM ('provisionable', 'non_provisionable');
+
+-- How the latest call to a sled went. Placement prefers the earlier values.
+CREATE TYPE sled_contact AS ENUM ('answering', 'erroring', 'unreachable');
+
+CREATE TABLE sled (
+    id UUID PRIMARY KEY,
+    rack_id UUID NOT NULL,
+    -- What the agent said when it last registered.
+    url TEXT NOT NULL,
+    serial TEXT NOT NULL,
+    part TEXT NOT NULL,
+    revision INT8 NOT NULL,
+    cpus INT8 NOT NULL CHECK (cpus >= 0),
+    memory_bytes INT8 NOT NULL CHECK (memory_bytes >= 0),
+    time_registered TIMESTAMPTZ NOT NULL DEFAULT now(),
+    -- The sums over this sled's reservations.
+    reserved_cpus INT8 NOT NULL DEFAULT 0 CHECK (reserved_cpus >= 0),
+    reserved_memory_bytes INT8 NOT NULL DEFAULT 0 CHECK (reserved_memory_bytes >= 0),
+    provision_policy provision_policy NOT NULL DEFAULT 'provisionable',
+    contact sled_contact NOT NULL DEFAULT 'answering',
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_modified TIMESTAMPTZ NOT NULL DEFAULT now()
+);
+
+--
+-- Instances. docs/instances.md explains the states.
+--
+
+CREATE TYPE instance_state AS ENUM ('creating', 'no_vmm', 'vmm', 'failed', 'destroyed');
+
+-- What the user last asked for. 'killed' is 'stopped' without asking the guest first.
+CREATE TYPE instance_intent AS ENUM ('running', 'stopped', 'killed');
+
+CREATE TYPE auto_restart_policy AS ENUM ('never', 'best_effort');
+
+-- These rows belong to Nexus.
+CREATE TABLE instance (
+    id UUID PRIMARY KEY,
+    project_id UUID NOT NULL,
+    name TEXT NOT NULL,
+    description TEXT NOT NULL,
+    hostname TEXT NOT NULL,
+    ncpus INT8 NOT NULL,
+    memory_bytes INT8 NOT NULL,
+    user_data BYTEA NOT NULL,
+    -- NULL means the default, best_effort.
+    auto_restart_policy auto_restart_policy,
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_modified TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_deleted TIMESTAMPTZ,
+
+    -- The run state. Every change to the columns below raises the generation.
+    generation INT8 NOT NULL DEFAULT 1,
+    state instance_state NOT NULL DEFAULT 'creating',
+    intent instance_intent NOT NULL DEFAULT 'stopped',
+    time_state_updated TIMESTAMPTZ NOT NULL DEFAULT now(),
+    active_vmm_id UUID,
+    -- The VMM that the instance is moving to.
+    target_vmm_id UUID,
+    -- Automatic starts since the instance last ran steadily. This sets the back-off.
+    restart_count INT4 NOT NULL DEFAULT 0,
+    time_last_auto_restarted TIMESTAMPTZ,
+    -- Set while the instance has no VMM but should have one.
+    time_restart_due TIMESTAMPTZ,
+
+    CONSTRAINT instance_vmm_iff_linked CHECK ((state = 'vmm') = (active_vmm_id IS NOT NULL)),
+    CONSTRAINT instance_deleted_iff_destroyed
+        CHECK ((state = 'destroyed') = (time_deleted IS NOT NULL))
+);
+
+CREATE UNIQUE INDEX instance_by_name ON instance (project_id, name) WHERE time_deleted IS NULL;
+CREATE INDEX instance_by_id ON instance (project_id, id) WHERE time_deleted IS NULL;
+CREATE INDEX instance_awaiting_restart ON instance (time_restart_due)
+    WHERE time_restart_due IS NOT NULL;
+CREATE INDEX instance_being_created ON instance (id) WHERE state = 'creating';
+
+CREATE TYPE vmm_state AS ENUM (
+    'creating', 'starting', 'running', 'rebooting', 'migrating', 'stopping', 'stopped',
+    'failed', 'destroyed', 'saga_unwound'
+);
+
+-- One incarnation of an instance. The row belongs to the sled that runs it: Nexus itself writes
+-- only 'creating', 'saga_unwound' and 'failed'. It is deleted once nothing of the VMM is left.
+CREATE TABLE vmm (
+    id UUID PRIMARY KEY,
+    instance_id UUID NOT NULL,
+    sled_id UUID NOT NULL,
+    -- The generation of the sled's latest report; 0 before the first.
+    generation INT8 NOT NULL DEFAULT 0,
+    state vmm_state NOT NULL DEFAULT 'creating',
+    time_state_updated TIMESTAMPTZ NOT NULL DEFAULT now(),
+    -- Why it failed or stopped.
+    reason TEXT,
+    -- It stopped because Nexus said so, not because the guest powered off.
+    stop_ordered BOOL NOT NULL DEFAULT false,
+    -- A stop request found it already lost, which is a failure and not a stop.
+    lost_before_stop BOOL NOT NULL DEFAULT false,
+    -- What the instance goes back to if this VMM's start is undone.
+    unwind_to instance_state NOT NULL,
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_deleted TIMESTAMPTZ
+);
+
+CREATE INDEX vmm_by_sled ON vmm (sled_id, instance_id) WHERE time_deleted IS NULL;
+CREATE INDEX vmm_by_state ON vmm (state, id) WHERE time_deleted IS NULL;
+CREATE INDEX vmm_by_instance ON vmm (instance_id, time_created);
+
+-- What a VMM holds of its sled's capacity and its silo's quota. Deleting the row gives both back.
+CREATE TABLE reservation (
+    vmm_id UUID PRIMARY KEY,
+    sled_id UUID NOT NULL,
+    silo_id UUID NOT NULL,
+    cpus INT8 NOT NULL,
+    memory_bytes INT8 NOT NULL
+);
+
+-- An instance's history, for its user.
+CREATE TABLE instance_event (
+    id UUID PRIMARY KEY,
+    instance_id UUID NOT NULL,
+    -- Not now(): a transaction may have begun before one whose lock it then waited for.
+    time TIMESTAMPTZ NOT NULL DEFAULT clock_timestamp(),
+    kind TEXT NOT NULL,
+    message TEXT NOT NULL
+);
+
+CREATE INDEX instance_event_by_time ON instance_event (instance_id, time, id);
+
+--
+-- Sagas
+--
+
+-- A Nexus keeps its sagas for as long as it renews its lease.
+CREATE TABLE nexus_lease (
+    nexus_id UUID PRIMARY KEY,
+    time_expires TIMESTAMPTZ NOT NULL
+);
+
+-- 'stuck' flags a saga that can be neither finished nor undone.
+CREATE TYPE saga_state AS ENUM ('running', 'unwinding', 'done', 'stuck');
+
+CREATE TABLE saga (
+    id UUID PRIMARY KEY,
+    name TEXT NOT NULL,
+    -- The object that it works on.
+    subject_id UUID NOT NULL,
+    params JSONB NOT NULL,
+    -- The names of its steps, so that a later version notices if it would read the log otherwise.
+    steps JSONB NOT NULL,
+    owner_id UUID NOT NULL,
+    -- Raised by each adoption. A saga's writes are conditional on it, which fences a former owner.
+    generation INT8 NOT NULL DEFAULT 1,
+    state saga_state NOT NULL DEFAULT 'running',
+    -- steno's node events, in order. Sagas are short, so the log is rewritten whole.
+    log JSONB NOT NULL DEFAULT '[]',
+    steps_done INT4 NOT NULL DEFAULT 0,
+    error TEXT,
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_updated TIMESTAMPTZ NOT NULL DEFAULT now()
+);
+
+CREATE INDEX saga_by_state ON saga (state, id);
+
+--
+-- Built-in rows: the one silo, with a quota far above any rack, and its administrator.
+--
+
+INSERT INTO silo (id, name) VALUES ('6d757368-6572-4000-8000-000000000001', 'default');
+
+INSERT INTO silo_quota (silo_id, cpus, memory_bytes, storage_bytes)
+VALUES ('6d757368-6572-4000-8000-000000000001', 1000000, 4503599627370496, 4503599627370496);
+
+INSERT INTO silo_user (id, silo_id, name)
+VALUES ('6d757368-6572-4000-8000-000000000002', '6d757368-6572-4000-8000-000000000001', 'admin');
+
+--
+-- The version. It comes last, so that a database that has one is complete.
+--
+
+CREATE TABLE db_metadata (
+    singleton BOOL PRIMARY KEY CHECK (singleton),
+    version INT8 NOT NULL,
+    -- How many steps of the migration to version + 1 are done. Nexus runs only when this is 0.
+    steps_done INT8 NOT NULL
+);
+
+INSERT INTO db_metadata (singleton, version, steps_done) VALUES (true, 1, 0);
+
+COMMIT;

@@ -1,0 +1,8 @@
+//! Musher's database schema, and the migrator that brings older databases up to it.
+
+mod migrator;
+
+pub use migrator::{Migration, Schema, SchemaError, Status, connect};
+
+/// The schema of this build. `docs/database.md` says how to add a migration.
+pub const SCHEMA: Schema = Schema { dbinit: include_str!("../dbinit.sql"), migrations: &[] };
