@@ -1,1 +1,45 @@
+//! Musher's periodic reconcilers.
+//!
+//! A task takes no input: it finds its work in the database, and can always be run again.
 
+mod abandoned_vmm_reaper;
+mod driver;
+mod instance_reincarnation;
+mod instance_updater;
+mod instance_watcher;
+mod jobs;
+mod lease_renewal;
+mod saga_recovery;
+
+pub use driver::Driver;
+pub use lease_renewal::LEASE_TERM;
+
+use musher_sagas::Executor;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// The most objects that one run takes on.
+const BATCH: u32 = 256;
+
+/// Starts every task. `period` replaces the reconcilers' own periods, if it is given.
+pub fn start(executor: &Arc<Executor>, period: Option<Duration>) -> Driver {
+    let context = executor.context();
+    let wakeups = context.wakeups.clone();
+    let mut driver = Driver::new(context.log.clone());
+    let every = |secs| period.unwrap_or(Duration::from_secs(secs));
+    driver.add(
+        abandoned_vmm_reaper::task(executor.clone()),
+        every(5),
+        wakeups.abandoned_vmm_reaper,
+    );
+    driver.add(
+        instance_reincarnation::task(executor.clone()),
+        every(1),
+        wakeups.instance_reincarnation,
+    );
+    driver.add(instance_updater::task(executor.clone()), every(2), wakeups.instance_updater);
+    driver.add(instance_watcher::task(executor.clone()), every(5), wakeups.instance_watcher);
+    driver.add(lease_renewal::task(executor.clone()), LEASE_TERM / 4, Arc::default());
+    driver.add(saga_recovery::task(executor.clone()), every(2), Arc::default());
+    driver
+}

@@ -6,6 +6,7 @@
 
 pub mod config;
 mod error;
+pub mod files;
 mod generation;
 mod id;
 pub mod logging;

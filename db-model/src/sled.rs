@@ -67,3 +67,19 @@ impl From<Sled> for external::Sled {
         }
     }
 }
+
+impl From<Sled> for external::SledStatus {
+    fn from(sled: Sled) -> Self {
+        Self {
+            reachable: sled.contact != SledContact::Unreachable,
+            healthy: sled.contact == SledContact::Answering,
+            time_registered: sled.time_registered,
+            reserved_cpus: sled.reserved_cpus,
+            reserved_memory: sled.reserved_memory_bytes,
+            time_synced: None,
+            unlocked: None,
+            key_epoch: None,
+            datasets: Vec::new(),
+        }
+    }
+}

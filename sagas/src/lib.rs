@@ -1,1 +1,70 @@
+//! Musher's sagas and their executor.
+//!
+//! A saga is a short list of steps. Its log is in the database, so whatever happens to the
+//! Nexus that began it, it is either finished or undone. Every step may run more than once.
 
+mod context;
+mod executor;
+mod instance_create;
+mod instance_delete;
+mod instance_start;
+mod instance_update;
+pub mod intercept;
+mod journal;
+mod orders;
+mod run;
+mod sled_client;
+mod step;
+
+pub use context::{Context, Wakeups};
+pub use executor::{Executor, Recovery};
+pub use instance_create::InstanceCreate;
+pub use instance_delete::InstanceDelete;
+pub use instance_start::InstanceStart;
+pub use instance_update::InstanceUpdate;
+pub use orders::Delivery;
+pub use sled_client::SledClient;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+/// A saga and its parameters. These are stored and logged, so they hold only IDs.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, strum::EnumDiscriminants)]
+#[serde(rename_all = "snake_case", tag = "saga")]
+#[strum_discriminants(
+    name(SagaKind),
+    doc = "Which saga something is.",
+    derive(strum::EnumIter, strum::IntoStaticStr),
+    strum(serialize_all = "snake_case")
+)]
+pub enum Saga {
+    InstanceCreate(InstanceCreate),
+    InstanceStart(InstanceStart),
+    InstanceUpdate(InstanceUpdate),
+    InstanceDelete(InstanceDelete),
+}
+
+impl Saga {
+    fn steps(self) -> Vec<step::Step> {
+        match self {
+            Self::InstanceCreate(saga) => saga.steps(),
+            Self::InstanceStart(saga) => saga.steps(),
+            Self::InstanceUpdate(saga) => saga.steps(),
+            Self::InstanceDelete(saga) => saga.steps(),
+        }
+    }
+
+    /// The names of its steps, in order.
+    pub fn step_names(self) -> Vec<&'static str> {
+        self.steps().iter().map(|step| step.name).collect()
+    }
+
+    fn subject_id(self) -> Uuid {
+        match self {
+            Self::InstanceCreate(InstanceCreate { instance_id, .. })
+            | Self::InstanceStart(InstanceStart { instance_id, .. })
+            | Self::InstanceUpdate(InstanceUpdate { instance_id })
+            | Self::InstanceDelete(InstanceDelete { instance_id }) => *instance_id.as_uuid(),
+        }
+    }
+}

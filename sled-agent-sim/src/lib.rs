@@ -1,1 +1,80 @@
+//! The sled agent on a simulated hypervisor, with routes that cause faults.
 
+mod control;
+mod hypervisor;
+mod link;
+
+use dropshot::HttpServer;
+use hypervisor::SimHypervisor;
+use link::SimLink;
+use musher_sled_agent::backend::Backends;
+use musher_sled_agent::{Agent, StartError, StateDir, Tuning};
+use serde::{Deserialize, Serialize};
+use slog::Logger;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+
+/// The simulator's part of an agent's config file.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "snake_case", tag = "kind")]
+pub enum Backend {
+    Sim {
+        /// Where the control routes are served. They take no token, so this must be loopback.
+        control_address: SocketAddr,
+    },
+}
+
+/// The contents of a simulated agent's config file.
+pub type Config = musher_sled_agent::Config<Backend>;
+
+/// A running simulated sled.
+pub struct SimAgent {
+    agent: Agent,
+    control: HttpServer<control::State>,
+}
+
+impl SimAgent {
+    /// Starts the agent and its control routes. It is not yet registered with Nexus.
+    pub async fn start(config: &Config, tuning: Tuning, log: &Logger) -> Result<Self, StartError> {
+        let Backend::Sim { control_address } = config.backend;
+        if !control_address.ip().is_loopback() {
+            return Err(StartError::Config(
+                "control_address: expected a loopback address".to_owned(),
+            ));
+        }
+        let state_dir = StateDir::open(&config.state_dir)?;
+        let hypervisor = Arc::new(SimHypervisor::open(&config.state_dir)?);
+        let link = Arc::new(SimLink::default());
+        let backends =
+            Backends { model: "musher-sim", hypervisor: hypervisor.clone(), link: link.clone() };
+        let agent = Agent::start(config, state_dir, backends, tuning, log).await?;
+        let state = control::State { hypervisor, link, dispatcher: agent.dispatcher() };
+        let api = control::sim_api_mod::api_description::<control::Handlers>();
+        let control =
+            musher_api::serve(api, state, control_address, log.new(slog::o!("api" => "sim")))?;
+        Ok(Self { agent, control })
+    }
+
+    /// The agent itself.
+    pub fn agent(&self) -> &Agent {
+        &self.agent
+    }
+
+    /// Where the control routes are served.
+    pub fn control_address(&self) -> SocketAddr {
+        self.control.local_addr()
+    }
+
+    /// Stops the agent. Its guests stay, as real ones would.
+    pub async fn shutdown(self) {
+        let _ = self.control.close().await;
+        self.agent.shutdown().await;
+    }
+}
+
+/// Cuts the power of a sled whose agent is not running: its guests are gone.
+pub fn power_off(state_dir: &Path) -> std::io::Result<()> {
+    let _unused = StateDir::open(state_dir)?;
+    SimHypervisor::open(state_dir)?.lose(|_| true).map(drop)
+}

@@ -1,0 +1,111 @@
+//! Compares each sled's listing with the database. This is the backstop for lost reports,
+//! lost VMMs and lost orders.
+
+use crate::driver::{Tally, Task};
+use crate::jobs::Jobs;
+use musher_api::vmm::VmmReport;
+use musher_common::{Error, SledId, VmmId};
+use musher_db_model::{InstanceSnapshot, Sled, Vmm};
+use musher_db_queries::{LostVmm, UpdateOutcome};
+use musher_sagas::{Executor, SledClient};
+use std::collections::HashMap;
+use std::sync::Arc;
+
+/// A job spends its time waiting for a sled, so this only bounds the open sockets.
+const MAX_SLEDS_AT_ONCE: usize = 512;
+
+pub(crate) fn task(executor: Arc<Executor>) -> impl Task {
+    Watcher { executor, jobs: Jobs::new(MAX_SLEDS_AT_ONCE) }
+}
+
+struct Watcher {
+    executor: Arc<Executor>,
+    jobs: Jobs<SledId>,
+}
+
+impl Task for Watcher {
+    const NAME: &'static str = "instance_watcher";
+    const DESCRIPTION: &'static str = "compares each sled's VMMs with the database";
+
+    async fn run(&mut self) -> Result<Tally, Error> {
+        let sleds = self.executor.context().datastore.sleds_all().await?;
+        let jobs = sleds.into_iter().map(|sled| (sled.id, watch(self.executor.clone(), sled)));
+        Ok(self.jobs.run(jobs).await)
+    }
+}
+
+async fn watch(executor: Arc<Executor>, sled: Sled) -> Result<Tally, Error> {
+    let (context, sled_id) = (executor.context(), sled.id);
+    // The rows come first. Only then does absence from the listing prove a VMM lost.
+    let instances = context.datastore.instances_on_sled(sled_id).await?;
+    let sled = context.client_of(sled);
+    let listing = sled.vmm_list().await?;
+    let mut listed: HashMap<_, _> =
+        listing.into_iter().map(|vmm| (vmm.vmm_id, vmm.report)).collect();
+
+    let mut tally = Tally::one("sleds_listed");
+    for snapshot in &instances {
+        let Some(vmm) = snapshot.vmm.as_ref().filter(|vmm| vmm.state.is_on_sled()) else {
+            continue;
+        };
+        let outcome = reconcile(&executor, snapshot, vmm, listed.remove(&vmm.id)).await;
+        tally.absorb(outcome.map(Tally::one));
+    }
+    if !listed.is_empty() {
+        tally.absorb(clear_strays(&executor, &sled, sled_id, listed.into_keys().collect()).await);
+    }
+    Ok(tally)
+}
+
+async fn reconcile(
+    executor: &Executor,
+    snapshot: &InstanceSnapshot,
+    vmm: &Vmm,
+    report: Option<VmmReport>,
+) -> Result<&'static str, Error> {
+    let context = executor.context();
+    let Some(report) = report else {
+        let outcome = context.datastore.vmm_mark_lost(vmm, LostVmm::NotListed).await?;
+        context.wakeups.instance_updater.notify_one();
+        return Ok(if outcome == UpdateOutcome::Updated { "vmms_lost" } else { "vmms_unchanged" });
+    };
+    let updated = context.datastore.vmm_report(vmm, &report).await? == UpdateOutcome::Updated;
+    if report.state.is_terminal() {
+        context.wakeups.instance_updater.notify_one();
+    } else if snapshot.order_owed().is_some() {
+        // The listing may have been slow, and the user may have changed their mind meanwhile.
+        let fresh = context.datastore.instance_fetch(vmm.instance_id).await?;
+        if let (Some(vmm), Some(order)) = (&fresh.vmm, fresh.order_owed()) {
+            executor.vmm_order(vmm, order, LostVmm::OrderRefused).await?;
+            return Ok("orders_repeated");
+        }
+    }
+    Ok(if updated { "vmms_updated" } else { "vmms_unchanged" })
+}
+
+/// Deals with listed VMMs that were not known to be on the sled before the listing.
+async fn clear_strays(
+    executor: &Executor,
+    sled: &SledClient,
+    sled_id: SledId,
+    strays: Vec<VmmId>,
+) -> Result<Tally, Error> {
+    let rows = executor.context().datastore.vmms_fetch(&strays).await?;
+    let states: HashMap<_, _> = rows.iter().map(|vmm| (vmm.id, vmm.state)).collect();
+    let mut tally = Tally::default();
+    for id in strays {
+        match states.get(&id) {
+            Some(state) if state.is_terminal() => {
+                sled.vmm_remove(id).await?;
+                tally.count("vmms_removed");
+            }
+            // Its start saga is at work.
+            Some(_) => tally.count("vmms_skipped"),
+            // It may be this database that is wrong: a restored backup, or another rack's.
+            None => tally.error(format!(
+                "sled {sled_id} has VMM {id}, which the database has never heard of"
+            )),
+        }
+    }
+    Ok(tally)
+}

@@ -1,0 +1,73 @@
+//! Work on many objects at once, where a slow one must delay no other.
+
+use crate::driver::Tally;
+use musher_common::Error;
+use std::collections::{HashMap, HashSet};
+use std::hash::Hash;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::Semaphore;
+use tokio::task::{self, JoinError, JoinSet};
+use tokio::time::{Instant, timeout_at};
+
+/// How long a run waits for its jobs. Slower ones go on, and a later run reports them.
+const PATIENCE: Duration = Duration::from_millis(500);
+
+/// A task's jobs: at most one for each key, and a bounded number at work.
+pub(crate) struct Jobs<K> {
+    running: JoinSet<Result<Tally, Error>>,
+    keys: HashMap<task::Id, K>,
+    workers: Arc<Semaphore>,
+}
+
+impl<K: Copy + Eq + Hash> Jobs<K> {
+    pub(crate) fn new(max_at_once: usize) -> Self {
+        Self {
+            running: JoinSet::new(),
+            keys: HashMap::new(),
+            workers: Arc::new(Semaphore::new(max_at_once)),
+        }
+    }
+
+    /// Starts each job whose key has none running, and tallies the jobs that have ended.
+    pub(crate) async fn run<F>(&mut self, jobs: impl IntoIterator<Item = (K, F)>) -> Tally
+    where
+        F: Future<Output = Result<Tally, Error>> + Send + 'static,
+    {
+        let mut tally = Tally::default();
+        while let Some(ended) = self.running.try_join_next_with_id() {
+            self.collect(ended, &mut tally);
+        }
+        let busy: HashSet<K> = self.keys.values().copied().collect();
+        let mut started = HashSet::new();
+        for (key, job) in jobs.into_iter().filter(|(key, _)| !busy.contains(key)) {
+            let workers = self.workers.clone();
+            let handle = self.running.spawn(async move {
+                let _permit = workers.acquire().await;
+                job.await
+            });
+            self.keys.insert(handle.id(), key);
+            started.insert(handle.id());
+        }
+        let deadline = Instant::now() + PATIENCE;
+        while !started.is_empty()
+            && let Ok(Some(ended)) = timeout_at(deadline, self.running.join_next_with_id()).await
+        {
+            started.remove(&self.collect(ended, &mut tally));
+        }
+        // A job left over from an earlier run stood in for one of this run's, so it counts too.
+        tally.unfinished = (busy.len() + started.len()) as u64;
+        tally
+    }
+
+    fn collect(
+        &mut self,
+        ended: Result<(task::Id, Result<Tally, Error>), JoinError>,
+        tally: &mut Tally,
+    ) -> task::Id {
+        let (id, outcome) = ended.unwrap_or_else(|panic| (panic.id(), Err(Error::internal(panic))));
+        self.keys.remove(&id);
+        tally.absorb(outcome);
+        id
+    }
+}

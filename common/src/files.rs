@@ -1,0 +1,120 @@
+//! Files that processes keep their state in.
+
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::time::Duration;
+
+/// What a write must survive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Survives {
+    /// The end of the process. After a power cut the file may be as it was, or empty.
+    Crash,
+    /// A power cut, at the price of waiting for the disk.
+    PowerCut,
+}
+
+/// Names the path in an I/O error.
+pub fn at(path: &Path) -> impl Fn(io::Error) -> io::Error {
+    move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+}
+
+/// Replaces a file whole, so that no reader sees a part of it. Only its owner can read it.
+pub fn replace(path: &Path, contents: &[u8], survives: Survives) -> io::Result<()> {
+    let draft = path.with_added_extension("new");
+    let write = || {
+        let mut file =
+            OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+        file.write_all(contents)?;
+        if survives == Survives::PowerCut {
+            file.sync_all()?;
+        }
+        fs::rename(&draft, path)?;
+        match path.parent() {
+            Some(folder) if survives == Survives::PowerCut => {
+                File::open(folder.join("."))?.sync_all()
+            }
+            _ => Ok(()),
+        }
+    };
+    write().map_err(at(path))
+}
+
+/// Reads a file that may not exist.
+pub fn read_if_present(path: &Path) -> io::Result<Option<Vec<u8>>> {
+    match fs::read(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some).map_err(at(path)),
+    }
+}
+
+/// Removes a file that may not exist.
+pub fn remove_if_present(path: &Path) -> io::Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        other => other.map_err(at(path)),
+    }
+}
+
+/// A locked file that names the process which holds it. The lock ends with the process, so the
+/// ID is never taken for that of a later one.
+#[derive(Debug)]
+pub struct PidFile(File);
+
+impl PidFile {
+    /// Takes the lock, or fails naming the process that has it.
+    pub fn acquire(path: &Path) -> io::Result<Self> {
+        let open = OpenOptions::new().write(true).create(true).truncate(false).open(path);
+        let mut file = open.map_err(at(path))?;
+        // A process that was just killed takes a moment to let go, and `holder` locks briefly.
+        for _ in 0..50 {
+            match file.try_lock() {
+                Ok(()) => {
+                    file.set_len(0)
+                        .and_then(|()| writeln!(file, "{}", std::process::id()))
+                        .map_err(at(path))?;
+                    return Ok(Self(file));
+                }
+                Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(20)),
+                Err(TryLockError::Error(error)) => return Err(at(path)(error)),
+            }
+        }
+        let holder =
+            Self::holder(path).map_or("another process".to_owned(), |pid| format!("process {pid}"));
+        Err(at(path)(io::Error::new(io::ErrorKind::ResourceBusy, format!("in use by {holder}"))))
+    }
+
+    /// The process that holds the lock, if one does.
+    pub fn holder(path: &Path) -> Option<u32> {
+        let mut file = File::open(path).ok()?;
+        let Err(TryLockError::WouldBlock) = file.try_lock_shared() else { return None };
+        let mut text = String::new();
+        file.read_to_string(&mut text).ok()?;
+        text.trim().parse().ok()
+    }
+}
+
+impl Drop for PidFile {
+    /// Closing is not enough while a child that is being forked shares the descriptor.
+    fn drop(&mut self) {
+        let _ = self.0.unlock();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pid_file_has_one_holder_and_names_it_only_while_held() {
+        let dir = tempfile::tempdir().unwrap();
+        let (path, pid) = (dir.path().join("pid"), std::process::id());
+        let held = PidFile::acquire(&path).unwrap();
+        assert_eq!(PidFile::holder(&path), Some(pid));
+        let refusal = PidFile::acquire(&path).unwrap_err().to_string();
+        assert!(refusal.ends_with(&format!("in use by process {pid}")), "{refusal}");
+        drop(held);
+        assert_eq!(PidFile::holder(&path), None);
+    }
+}

@@ -1,0 +1,404 @@
+//! The handlers of the external API. Each authenticates, finds its objects, and delegates.
+
+use crate::Nexus;
+use dropshot::{
+    HttpError, HttpResponseAccepted, HttpResponseCreated, HttpResponseDeleted, HttpResponseOk,
+    RequestContext, ResultsPage,
+};
+use musher_api::external::*;
+use musher_api::extract::{Body, PageQuery, PageRequest, Path, Query};
+use musher_api::sled::SledPath;
+use musher_common::{Error, InstanceId, NameOrId, RackId, SagaId, SledId, Token};
+use musher_db_model::{Actor, InstanceSnapshot, NewInstance};
+use musher_db_queries::NamedPage;
+use serde::Serialize;
+use std::sync::Arc;
+use std::time::Duration;
+
+const WAIT_DEFAULT_SECS: u32 = 30;
+
+type Request = RequestContext<Arc<Nexus>>;
+type Reply<T> = Result<HttpResponseOk<T>, HttpError>;
+
+/// A request whose user is known. Handlers reach Nexus only through this.
+struct Call<'a> {
+    nexus: &'a Nexus,
+    actor: Actor,
+}
+
+impl<'a> Call<'a> {
+    async fn new(rqctx: &'a Request) -> Result<Self, Error> {
+        let nexus = rqctx.context();
+        let actor =
+            nexus.datastore.actor_authenticate(&Token::presented_by(&rqctx.request)?).await?;
+        Ok(Self { nexus, actor })
+    }
+
+    async fn project(&self, key: &NameOrId) -> Result<musher_db_model::Project, Error> {
+        self.datastore.project_lookup(self.actor.silo_id, key).await
+    }
+
+    async fn instance(
+        &self,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+    ) -> Result<InstanceSnapshot, Error> {
+        self.instance_in(query.parsed()?.project.as_ref(), path).await
+    }
+
+    async fn instance_in(
+        &self,
+        project: Option<&NameOrId>,
+        path: Path<InstancePath>,
+    ) -> Result<InstanceSnapshot, Error> {
+        self.datastore.instance_lookup(self.actor.silo_id, project, &path.parsed()?.instance).await
+    }
+}
+
+impl std::ops::Deref for Call<'_> {
+    type Target = Nexus;
+    fn deref(&self) -> &Nexus {
+        self.nexus
+    }
+}
+
+fn named_page<S>(order: Option<NameOrIdSortMode>, request: &PageRequest<S, NamedKey>) -> NamedPage {
+    NamedPage { order: order.unwrap_or_default(), page: request.into() }
+}
+
+fn respond<
+    S: Serialize + Clone,
+    K: Serialize,
+    T: Serialize + schemars::JsonSchema + Send + Sync + 'static,
+>(
+    request: &PageRequest<S, K>,
+    rows: Vec<impl Into<T>>,
+    key: impl Fn(&T) -> K,
+) -> Reply<ResultsPage<T>> {
+    Ok(HttpResponseOk(request.respond(rows.into_iter().map(Into::into).collect(), key)?))
+}
+
+pub(crate) enum Handlers {}
+
+impl ExternalApi for Handlers {
+    type Context = Arc<Nexus>;
+
+    async fn ping(_: Request) -> Reply<Ping> {
+        Ok(HttpResponseOk(Ping { status: PingStatus::Ok }))
+    }
+
+    async fn current_user_view(rqctx: Request) -> Reply<CurrentUser> {
+        Ok(HttpResponseOk(Call::new(&rqctx).await?.actor.into()))
+    }
+
+    async fn project_list(
+        rqctx: Request,
+        page: PageQuery<NamedScan, NamedKey>,
+    ) -> Reply<ResultsPage<Project>> {
+        let call = Call::new(&rqctx).await?;
+        let page = page.parsed()?;
+        let projects = call
+            .datastore
+            .project_list(call.actor.silo_id, &named_page(page.scan.sort_by, &page))
+            .await?;
+        respond(&page, projects, |it: &Project| NamedKey {
+            name: it.name.clone(),
+            id: *it.id.as_uuid(),
+        })
+    }
+
+    async fn project_create(
+        rqctx: Request,
+        body: Body<ProjectCreate>,
+    ) -> Result<HttpResponseCreated<Project>, HttpError> {
+        let call = Call::new(&rqctx).await?;
+        let project = call.datastore.project_create(call.actor.silo_id, &body.parsed()?).await?;
+        Ok(HttpResponseCreated(project.into()))
+    }
+
+    async fn project_view(rqctx: Request, path: Path<ProjectPath>) -> Reply<Project> {
+        let call = Call::new(&rqctx).await?;
+        let project = call.project(&path.parsed()?.project).await?;
+        Ok(HttpResponseOk(project.into()))
+    }
+
+    async fn project_update(
+        rqctx: Request,
+        path: Path<ProjectPath>,
+        body: Body<ProjectUpdate>,
+    ) -> Reply<Project> {
+        let call = Call::new(&rqctx).await?;
+        let project = call.project(&path.parsed()?.project).await?;
+        Ok(HttpResponseOk(call.datastore.project_update(&project, &body.parsed()?).await?.into()))
+    }
+
+    async fn project_delete(
+        rqctx: Request,
+        path: Path<ProjectPath>,
+    ) -> Result<HttpResponseDeleted, HttpError> {
+        let call = Call::new(&rqctx).await?;
+        let project = call.project(&path.parsed()?.project).await?;
+        call.datastore.project_delete(&project).await?;
+        Ok(HttpResponseDeleted())
+    }
+
+    async fn instance_list(
+        rqctx: Request,
+        page: PageQuery<ProjectScan, NamedKey>,
+    ) -> Reply<ResultsPage<Instance>> {
+        let call = Call::new(&rqctx).await?;
+        let page = page.parsed()?;
+        let project = call.project(&page.scan.project).await?;
+        let instances =
+            call.datastore.instance_list(project.id, &named_page(page.scan.sort_by, &page)).await?;
+        respond(&page, instances, |it: &Instance| NamedKey {
+            name: it.name.clone(),
+            id: *it.id.as_uuid(),
+        })
+    }
+
+    async fn instance_create(
+        rqctx: Request,
+        query: Query<RequiredProject>,
+        body: Body<InstanceCreate>,
+    ) -> Result<HttpResponseCreated<Instance>, HttpError> {
+        let call = Call::new(&rqctx).await?;
+        let project = call.project(&query.parsed()?.project).await?;
+        let request = body.parsed()?;
+        let (start, new) = (request.start, NewInstance::new(project.id, request));
+        call.executor.instance_create(&new, start).await?;
+        Ok(HttpResponseCreated(call.instance_view(new.id).await?))
+    }
+
+    async fn instance_view(
+        rqctx: Request,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+    ) -> Reply<Instance> {
+        let call = Call::new(&rqctx).await?;
+        let snapshot = call.instance(path, query).await?;
+        Ok(HttpResponseOk(snapshot.into()))
+    }
+
+    async fn instance_update(
+        rqctx: Request,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+        body: Body<InstanceUpdate>,
+    ) -> Reply<Instance> {
+        let call = Call::new(&rqctx).await?;
+        let snapshot = call.instance(path, query).await?;
+        call.datastore.instance_reconfigure(snapshot.instance.id, &body.parsed()?).await?;
+        Ok(HttpResponseOk(call.instance_view(snapshot.instance.id).await?))
+    }
+
+    async fn instance_delete(
+        rqctx: Request,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+    ) -> Result<HttpResponseDeleted, HttpError> {
+        let call = Call::new(&rqctx).await?;
+        let snapshot = call.instance(path, query).await?;
+        call.executor.instance_delete(snapshot.instance.id).await?;
+        Ok(HttpResponseDeleted())
+    }
+
+    async fn instance_start(
+        rqctx: Request,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+    ) -> Result<HttpResponseAccepted<Instance>, HttpError> {
+        let call = Call::new(&rqctx).await?;
+        let snapshot = call.instance(path, query).await?;
+        Ok(HttpResponseAccepted(call.instance_start(snapshot).await?))
+    }
+
+    async fn instance_stop(
+        rqctx: Request,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+    ) -> Result<HttpResponseAccepted<Instance>, HttpError> {
+        let call = Call::new(&rqctx).await?;
+        let snapshot = call.instance(path, query).await?;
+        Ok(HttpResponseAccepted(call.instance_stop(snapshot, false).await?))
+    }
+
+    async fn instance_reboot(
+        rqctx: Request,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+    ) -> Result<HttpResponseAccepted<Instance>, HttpError> {
+        let call = Call::new(&rqctx).await?;
+        let snapshot = call.instance(path, query).await?;
+        Ok(HttpResponseAccepted(call.instance_reboot(snapshot).await?))
+    }
+
+    async fn rack_list(
+        rqctx: Request,
+        page: PageQuery<IdScan, RackId>,
+    ) -> Reply<ResultsPage<Rack>> {
+        let call = Call::new(&rqctx).await?;
+        let page = page.parsed()?;
+        respond(&page, call.datastore.rack_list(&(&page).into()).await?, |it: &Rack| it.id)
+    }
+
+    async fn rack_view(rqctx: Request, path: Path<RackPath>) -> Reply<Rack> {
+        let call = Call::new(&rqctx).await?;
+        Ok(HttpResponseOk(call.datastore.rack_fetch(path.parsed()?.rack_id).await?.into()))
+    }
+
+    async fn sled_list(
+        rqctx: Request,
+        page: PageQuery<IdScan, SledId>,
+    ) -> Reply<ResultsPage<Sled>> {
+        let call = Call::new(&rqctx).await?;
+        let page = page.parsed()?;
+        respond(&page, call.datastore.sled_list(&(&page).into()).await?, |it: &Sled| it.id)
+    }
+
+    async fn sled_view(rqctx: Request, path: Path<SledPath>) -> Reply<Sled> {
+        let call = Call::new(&rqctx).await?;
+        let sled = call.datastore.sled_fetch(path.parsed()?.sled_id).await?;
+        Ok(HttpResponseOk(sled.into()))
+    }
+
+    async fn sled_instance_list(
+        rqctx: Request,
+        path: Path<SledPath>,
+        page: PageQuery<IdScan, InstanceId>,
+    ) -> Reply<ResultsPage<SledInstance>> {
+        let call = Call::new(&rqctx).await?;
+        let sled = call.datastore.sled_fetch(path.parsed()?.sled_id).await?;
+        let page = page.parsed()?;
+        let instances = call.datastore.sled_instance_list(sled.id, &(&page).into()).await?;
+        respond(&page, instances, |it: &SledInstance| it.id)
+    }
+
+    async fn sled_set_provision_policy(
+        rqctx: Request,
+        path: Path<SledPath>,
+        body: Body<SledProvisionPolicyParams>,
+    ) -> Reply<SledProvisionPolicyResponse> {
+        let call = Call::new(&rqctx).await?;
+        let (id, new_state) = (path.parsed()?.sled_id, body.parsed()?.state);
+        let old_state =
+            call.datastore.sled_set_provision_policy(id, new_state.into()).await?.into();
+        Ok(HttpResponseOk(SledProvisionPolicyResponse { old_state, new_state }))
+    }
+
+    async fn silo_quotas_view(rqctx: Request, path: Path<SiloPath>) -> Reply<SiloQuotas> {
+        let call = Call::new(&rqctx).await?;
+        let silo_id = call.datastore.silo_lookup(&path.parsed()?.silo).await?;
+        Ok(HttpResponseOk(call.datastore.quota_fetch(silo_id).await?.into()))
+    }
+
+    async fn silo_quotas_update(
+        rqctx: Request,
+        path: Path<SiloPath>,
+        body: Body<SiloQuotasUpdate>,
+    ) -> Reply<SiloQuotas> {
+        let call = Call::new(&rqctx).await?;
+        let silo_id = call.datastore.silo_lookup(&path.parsed()?.silo).await?;
+        Ok(HttpResponseOk(call.datastore.quota_update(silo_id, &body.parsed()?).await?.into()))
+    }
+
+    async fn utilization_view(rqctx: Request) -> Reply<Utilization> {
+        let call = Call::new(&rqctx).await?;
+        Ok(HttpResponseOk(call.datastore.quota_fetch(call.actor.silo_id).await?.into()))
+    }
+
+    async fn instance_wait(
+        rqctx: Request,
+        path: Path<InstancePath>,
+        query: Query<InstanceWaitParams>,
+    ) -> Reply<InstanceWait> {
+        let call = Call::new(&rqctx).await?;
+        let InstanceWaitParams { project, state, timeout_secs } = query.parsed()?;
+        let id = call.instance_in(project.as_ref(), path).await?.instance.id;
+        let timeout = Duration::from_secs(timeout_secs.unwrap_or(WAIT_DEFAULT_SECS).into());
+        Ok(HttpResponseOk(call.instance_wait(id, state, timeout).await?))
+    }
+
+    async fn instance_event_list(
+        rqctx: Request,
+        path: Path<InstancePath>,
+        page: PageQuery<OptionalProject, EventKey>,
+    ) -> Reply<ResultsPage<InstanceEvent>> {
+        let call = Call::new(&rqctx).await?;
+        let page = page.parsed()?;
+        let id = call.instance_in(page.scan.project.as_ref(), path).await?.instance.id;
+        let events = call.datastore.event_list(id, &(&page).into()).await?;
+        respond(&page, events, |it: &InstanceEvent| EventKey { time: it.time, id: it.id })
+    }
+
+    async fn instance_placement_view(
+        rqctx: Request,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+    ) -> Reply<InstancePlacement> {
+        let call = Call::new(&rqctx).await?;
+        let snapshot = call.instance(path, query).await?;
+        let (sled_id, vmm_id) = snapshot.vmm.map(|vmm| (vmm.sled_id, vmm.id)).unzip();
+        Ok(HttpResponseOk(InstancePlacement { sled_id, vmm_id }))
+    }
+
+    async fn instance_force_stop(
+        rqctx: Request,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+    ) -> Result<HttpResponseAccepted<Instance>, HttpError> {
+        let call = Call::new(&rqctx).await?;
+        let snapshot = call.instance(path, query).await?;
+        Ok(HttpResponseAccepted(call.instance_stop(snapshot, true).await?))
+    }
+
+    async fn instance_record_view(
+        rqctx: Request,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+    ) -> Reply<InstanceRecord> {
+        let call = Call::new(&rqctx).await?;
+        let snapshot = call.instance(path, query).await?;
+        Ok(HttpResponseOk(call.instance_record(snapshot).await?))
+    }
+
+    async fn sled_status_view(rqctx: Request, path: Path<SledPath>) -> Reply<SledStatus> {
+        let call = Call::new(&rqctx).await?;
+        let sled = call.datastore.sled_fetch(path.parsed()?.sled_id).await?;
+        Ok(HttpResponseOk(sled.into()))
+    }
+
+    async fn task_list(
+        rqctx: Request,
+        page: PageQuery<PlainScan, String>,
+    ) -> Reply<ResultsPage<Task>> {
+        let call = Call::new(&rqctx).await?;
+        let page = page.parsed()?;
+        let tasks = call.tasks.tasks().into_iter();
+        let rest = tasks.filter(|task| page.after.as_ref().is_none_or(|after| task.name > *after));
+        respond(&page, rest.take(page.limit as usize).collect(), |it: &Task| it.name.clone())
+    }
+
+    async fn task_activate(
+        rqctx: Request,
+        path: Path<TaskPath>,
+    ) -> Result<HttpResponseAccepted<Task>, HttpError> {
+        let call = Call::new(&rqctx).await?;
+        Ok(HttpResponseAccepted(call.tasks.activate(&path.parsed()?.name)?))
+    }
+
+    async fn saga_list(
+        rqctx: Request,
+        page: PageQuery<SagaScan, SagaId>,
+    ) -> Reply<ResultsPage<Saga>> {
+        let call = Call::new(&rqctx).await?;
+        let page = page.parsed()?;
+        let sagas =
+            call.datastore.saga_list(page.scan.state.map(Into::into), &(&page).into()).await?;
+        respond(&page, sagas, |it: &Saga| it.id)
+    }
+
+    async fn check(rqctx: Request) -> Reply<Check> {
+        Ok(HttpResponseOk(Call::new(&rqctx).await?.check().await?))
+    }
+}

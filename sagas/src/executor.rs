@@ -1,0 +1,195 @@
+//! Admits, starts, recovers and stops this Nexus's sagas.
+
+use crate::intercept::Interceptor;
+use crate::journal::Journal;
+use crate::step::StepContext;
+use crate::{Context, Saga, SagaKind, run};
+use musher_common::{Error, ErrorKind, Generation, NexusId, SagaId};
+use musher_db_model::{NewSaga, SagaFence, SagaProgress, SagaState};
+use parking_lot::Mutex;
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+use steno::SagaNodeEvent;
+use tokio::task::JoinHandle;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+/// Beyond this many at once, new sagas are shed.
+const MAX_RUNNING: usize = 512;
+
+/// How long a caller waits for a saga. The saga itself goes on.
+const WAIT_LIMIT: Duration = Duration::from_secs(30);
+
+/// Runs sagas on behalf of one Nexus.
+pub struct Executor {
+    nexus_id: NexusId,
+    context: Context,
+    interceptor: Option<Arc<dyn Interceptor>>,
+    running: Arc<Mutex<HashSet<SagaId>>>,
+    tasks: TaskTracker,
+    halt: CancellationToken,
+}
+
+/// What one look for ownerless sagas found.
+#[derive(Debug, Default)]
+pub struct Recovery {
+    pub resumed: Vec<SagaId>,
+    /// Those now flagged as stuck, and why.
+    pub stuck: Vec<(SagaId, String)>,
+}
+
+/// A saga's place among those running. It is taken before the saga's row is written, so that
+/// recovery never takes a new saga for an abandoned one.
+struct Slot {
+    id: SagaId,
+    running: Arc<Mutex<HashSet<SagaId>>>,
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.running.lock().remove(&self.id);
+    }
+}
+
+impl Executor {
+    /// An executor with no sagas. Only tests pass an interceptor.
+    pub fn new(
+        nexus_id: NexusId,
+        context: Context,
+        interceptor: Option<Arc<dyn Interceptor>>,
+    ) -> Self {
+        Self {
+            nexus_id,
+            context,
+            interceptor,
+            running: Arc::default(),
+            tasks: TaskTracker::new(),
+            halt: CancellationToken::new(),
+        }
+    }
+
+    /// The Nexus that owns this executor's sagas.
+    pub fn nexus_id(&self) -> NexusId {
+        self.nexus_id
+    }
+
+    /// What its sagas work with.
+    pub fn context(&self) -> &Context {
+        &self.context
+    }
+
+    /// Runs a saga. If a step fails, this returns its error once the saga is undone.
+    pub(crate) async fn run(&self, saga: Saga) -> Result<(), Error> {
+        let (slot, record) = self.prepare(saga)?;
+        self.context.datastore.saga_create(&record).await?;
+        self.run_recorded(saga, slot).await
+    }
+
+    /// Admits a saga, and gives the row that the caller must write before running it.
+    pub(crate) fn prepare(&self, saga: Saga) -> Result<(Admitted, NewSaga), Error> {
+        let slot = self.admit(SagaId::random()).ok_or_else(|| {
+            Error::new(ErrorKind::Unavailable, "too many operations are under way; try again")
+        })?;
+        let record = NewSaga {
+            id: slot.id,
+            name: SagaKind::from(saga).into(),
+            subject_id: saga.subject_id(),
+            params: serde_json::to_value(saga).map_err(Error::internal)?,
+            steps: saga.step_names().into(),
+            owner_id: self.nexus_id,
+        };
+        Ok((Admitted(slot), record))
+    }
+
+    pub(crate) async fn run_recorded(
+        &self,
+        saga: Saga,
+        Admitted(slot): Admitted,
+    ) -> Result<(), Error> {
+        let fence = SagaFence { id: slot.id, generation: Generation::FIRST };
+        match tokio::time::timeout(WAIT_LIMIT, self.spawn(saga, fence, Vec::new(), slot)).await {
+            Ok(joined) => joined.map_err(Error::internal)?,
+            Err(_) => Err(Error::new(
+                ErrorKind::Unavailable,
+                format!("saga {} is taking long; it will be finished or undone", fence.id),
+            )),
+        }
+    }
+
+    fn admit(&self, id: SagaId) -> Option<Slot> {
+        let mut running = self.running.lock();
+        let admitted = !self.tasks.is_closed() && running.len() < MAX_RUNNING && running.insert(id);
+        admitted.then(|| Slot { id, running: self.running.clone() })
+    }
+
+    fn spawn(
+        &self,
+        saga: Saga,
+        fence: SagaFence,
+        events: Vec<SagaNodeEvent>,
+        slot: Slot,
+    ) -> JoinHandle<Result<(), Error>> {
+        let (datastore, halt) = (self.context.datastore.clone(), self.halt.child_token());
+        let journal = Arc::new(Journal::new(datastore, fence, saga.steps().len(), events, halt));
+        let cx =
+            StepContext::new(&self.context, saga.into(), journal.clone(), self.interceptor.clone());
+        self.tasks.spawn(async move {
+            let _slot = slot;
+            run::run(saga, cx, journal).await
+        })
+    }
+
+    /// Adopts and resumes the sagas that nobody is running: this Nexus's from before a restart,
+    /// and those of Nexuses whose lease has run out. It does not wait for them.
+    pub async fn recover(&self) -> Result<Recovery, Error> {
+        let datastore = &self.context.datastore;
+        let running: Vec<_> = self.running.lock().iter().copied().collect();
+        let mut recovery = Recovery::default();
+        for seen in
+            datastore.sagas_adoptable(self.nexus_id, &running, MAX_RUNNING as u32 / 2).await?
+        {
+            let Some(slot) = self.admit(seen.id) else { continue };
+            let Some(row) = datastore.saga_adopt(seen, self.nexus_id).await? else { continue };
+            match decode(&row) {
+                Ok((saga, events)) => {
+                    drop(self.spawn(saga, row.fence(), events, slot));
+                    recovery.resumed.push(row.id);
+                }
+                Err(problem) => {
+                    let (fence, why) = (row.fence(), format!("cannot be resumed: {problem}"));
+                    let flag = SagaProgress {
+                        state: SagaState::Stuck,
+                        error: Some(why.clone()),
+                        ..row.progress
+                    };
+                    let _ = datastore.saga_save(fence, &flag).await?;
+                    recovery.stuck.push((fence.id, why));
+                }
+            }
+        }
+        Ok(recovery)
+    }
+
+    /// Refuses new sagas, gives those running `grace` to finish, and leaves the rest to recovery.
+    pub async fn shutdown(&self, grace: Duration) {
+        self.tasks.close();
+        let _ = tokio::time::timeout(grace, self.tasks.wait()).await;
+        self.halt.cancel();
+        self.tasks.wait().await;
+    }
+}
+
+/// Proof that a saga was admitted.
+pub(crate) struct Admitted(Slot);
+
+fn decode(row: &musher_db_model::Saga) -> Result<(Saga, Vec<SagaNodeEvent>), String> {
+    let saga: Saga = serde_json::from_value(row.params.clone())
+        .map_err(|error| format!("its parameters are unreadable: {error}"))?;
+    if row.steps != serde_json::Value::from(saga.step_names()) {
+        return Err(format!("it was begun with the steps {}, which this version lacks", row.steps));
+    }
+    let events = serde_json::from_value(row.progress.log.clone())
+        .map_err(|error| format!("its log is unreadable: {error}"))?;
+    Ok((saga, events))
+}

@@ -1,0 +1,50 @@
+//! Creates an instance and, if asked, starts it. One that cannot start is not created.
+
+use crate::step::{Step, StepContext};
+use crate::{Executor, InstanceStart, Saga};
+use musher_common::{Error, InstanceId, VmmId};
+use musher_db_model::{NewInstance, StartCause};
+use serde::{Deserialize, Serialize};
+
+/// The create saga's parameters.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct InstanceCreate {
+    pub(crate) instance_id: InstanceId,
+    /// The VMM to start it in, if it is to be started.
+    vmm_id: Option<VmmId>,
+}
+
+impl Executor {
+    /// Creates an instance, and starts it if `start` is set.
+    pub async fn instance_create(&self, new: &NewInstance, start: bool) -> Result<(), Error> {
+        let saga = Saga::InstanceCreate(InstanceCreate {
+            instance_id: new.id,
+            vmm_id: start.then(VmmId::random),
+        });
+        let (admitted, record) = self.prepare(saga)?;
+        self.context().datastore.instance_create(new, &record).await?;
+        self.run_recorded(saga, admitted).await
+    }
+}
+
+impl InstanceCreate {
+    pub(crate) fn steps(self) -> Vec<Step> {
+        let mut steps = vec![Step::undo("guard_record", self, Self::unwind)];
+        match self.vmm_id {
+            None => steps.push(Step::action("finish", self, Self::finish)),
+            Some(vmm_id) => steps.extend(
+                InstanceStart { instance_id: self.instance_id, vmm_id, cause: StartCause::Create }
+                    .steps(),
+            ),
+        }
+        steps
+    }
+
+    async fn unwind(self, cx: StepContext) -> Result<(), Error> {
+        cx.datastore.instance_create_unwind(self.instance_id).await
+    }
+
+    async fn finish(self, cx: StepContext) -> Result<(), Error> {
+        cx.datastore.instance_create_finish(self.instance_id).await
+    }
+}

@@ -1,0 +1,112 @@
+//! Starts an instance.
+//!
+//! Registering a VMM and booting it are separate calls. A registration whose answer was lost
+//! can therefore be undone at once, since no guest ran. A boot whose answer was lost is never
+//! undone, only repeated. Either way the instance cannot come to run twice.
+
+use crate::orders::{Delivery, deliver};
+use crate::step::{Step, StepContext};
+use crate::{Executor, Saga};
+use musher_api::vmm::VmmSpec;
+use musher_common::{Error, ErrorKind, InstanceId, VmmId, retry};
+use musher_db_model::{EventKind, InstanceSnapshot, NewEvent, StartCause, VmmState};
+use musher_db_queries::LostVmm;
+use serde::{Deserialize, Serialize};
+
+/// The start saga's parameters.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct InstanceStart {
+    pub(crate) instance_id: InstanceId,
+    pub(crate) vmm_id: VmmId,
+    pub(crate) cause: StartCause,
+}
+
+impl Executor {
+    /// Starts an instance. On success its VMM is on a sled, and is bound to be booted.
+    pub async fn instance_start(
+        &self,
+        instance_id: InstanceId,
+        cause: StartCause,
+    ) -> Result<(), Error> {
+        self.run(Saga::InstanceStart(InstanceStart { instance_id, vmm_id: VmmId::random(), cause }))
+            .await
+    }
+}
+
+impl InstanceStart {
+    pub(crate) fn steps(self) -> Vec<Step> {
+        vec![
+            Step::undo("guard_vmm", self, Self::unwind),
+            Step::action("place", self, Self::place),
+            Step::action("register", self, Self::register),
+            Step::action("boot", self, Self::boot),
+        ]
+    }
+
+    async fn unwind(self, cx: StepContext) -> Result<(), Error> {
+        cx.datastore
+            .instance_start_unwind(self.instance_id, self.vmm_id, self.cause, &cx.failure())
+            .await?;
+        cx.wakeups.abandoned_vmm_reaper.notify_one();
+        Ok(())
+    }
+
+    async fn place(self, cx: StepContext) -> Result<(), Error> {
+        cx.datastore.instance_place(self.instance_id, self.vmm_id, self.cause).await
+    }
+
+    /// The instance, with its VMM only if that is this saga's. It is not if none was needed, or
+    /// if a stop has overtaken the start.
+    async fn fetch(self, cx: &StepContext) -> Result<InstanceSnapshot, Error> {
+        let mut snapshot = cx.datastore.instance_fetch(self.instance_id).await?;
+        snapshot.vmm.take_if(|vmm| vmm.id != self.vmm_id);
+        Ok(snapshot)
+    }
+
+    async fn register(self, cx: StepContext) -> Result<(), Error> {
+        let mut failure: Option<Error> = None;
+        let mut retries_left = 1;
+        loop {
+            let InstanceSnapshot { instance, vmm, .. } = self.fetch(&cx).await?;
+            let Some(vmm) = vmm.filter(|vmm| vmm.state == VmmState::Creating) else {
+                return Ok(());
+            };
+            if let Some(error) = failure {
+                // An agent that is restarting refuses connections for a moment.
+                if error.kind() != ErrorKind::SledUnreachable || retries_left == 0 {
+                    return Err(error);
+                }
+                retries_left -= 1;
+                retry::INTERNAL_SERVICE.waits().sleep().await;
+            }
+            let spec = VmmSpec {
+                instance_id: instance.id,
+                hostname: instance.hostname,
+                ncpus: instance.ncpus,
+                memory: instance.memory_bytes,
+            };
+            match cx.sled(vmm.sled_id).await?.vmm_register(vmm.id, &spec).await {
+                Ok(report) => return cx.datastore.vmm_report(&vmm, &report).await.map(drop),
+                Err(error) => failure = Some(error),
+            }
+        }
+    }
+
+    /// No sled error fails this step: the watcher repeats the order until it gets through.
+    async fn boot(self, cx: StepContext) -> Result<(), Error> {
+        let snapshot = self.fetch(&cx).await?;
+        let (Some(vmm), Some(order)) = (&snapshot.vmm, snapshot.order_owed()) else {
+            return Ok(());
+        };
+        match deliver(&cx, vmm, order, LostVmm::OrderRefused).await {
+            Ok(Delivery::Accepted) => {}
+            Ok(Delivery::Ended | Delivery::Lost) => cx.wakeups.instance_updater.notify_one(),
+            Err(error) => {
+                let message = format!("{error}; the order to {order} will be repeated");
+                let event = NewEvent::new(EventKind::SledError, message);
+                cx.datastore.event_record(self.instance_id, &event).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,53 @@
+//! Runs one saga on steno, from wherever its log has got to.
+
+use crate::journal::Journal;
+use crate::step::{MusherSaga, StepContext};
+use crate::{Saga, SagaKind};
+use musher_common::{Error, logging};
+use musher_db_model::SagaState;
+use std::sync::Arc;
+use steno::{ActionRegistry, DagBuilder, Node, SagaDag, SagaName, SagaResult};
+
+/// Runs the saga to its end and saves how it ended. An error is the failed step's, if any was.
+pub(crate) async fn run(saga: Saga, cx: StepContext, journal: Arc<Journal>) -> Result<(), Error> {
+    let log = cx.log.new(slog::o!("saga_id" => journal.fence().id.to_string()));
+    // A task of its own, because steno panics on some damaged logs.
+    let driven = tokio::spawn(drive(saga, cx, journal.clone())).await;
+    let stuck = match driven.map_err(anyhow::Error::from).flatten().map(|result| result.kind) {
+        Ok(Ok(_)) => None,
+        Ok(Err(failed)) => failed.undo_failure.map(|(step, error)| {
+            let cause = journal.failure().map(|error| error.to_string()).unwrap_or_default();
+            format!("{cause}; then step {step:?} could not be undone: {error}")
+        }),
+        Err(error) => Some(format!("cannot be resumed: {error:#}")),
+    };
+    if let Some(why) = stuck {
+        journal.save(SagaState::Stuck, Some(why.clone())).await?;
+        slog::error!(log, "saga is stuck"; "error" => &why);
+        return Err(Error::internal(why));
+    }
+    let failure = journal.failure();
+    journal.save(SagaState::Done, failure.as_ref().map(Error::to_string)).await?;
+    failure.map_or(Ok(()), Err)
+}
+
+async fn drive(saga: Saga, cx: StepContext, journal: Arc<Journal>) -> anyhow::Result<SagaResult> {
+    let mut registry = ActionRegistry::<MusherSaga>::new();
+    let mut builder = DagBuilder::new(SagaName::new(SagaKind::from(saga).into()));
+    for step in saga.steps() {
+        builder.append(Node::action(step.name, step.name, &step));
+        registry.register(Arc::new(step));
+    }
+    let dag = serde_json::to_value(SagaDag::new(builder.build()?, serde_json::Value::Null))?;
+
+    // A coordinator for each saga, because steno never frees a finished one.
+    let coordinator = steno::sec(logging::discard(), journal.clone());
+    let id = journal.fence().id.to_string().parse()?;
+    let done = coordinator
+        .saga_resume(id, Arc::new(cx), dag, Arc::new(registry), journal.events())
+        .await?;
+    coordinator.saga_start(id).await?;
+    let result = done.await;
+    coordinator.shutdown().await;
+    Ok(result)
+}

@@ -1,0 +1,67 @@
+//! Calls to one sled, with failures put in Nexus's terms.
+
+use musher_api::client::{self, CallError, sled::Client};
+use musher_api::vmm::{ListedVmm, VmmOrder, VmmReport, VmmSpec};
+use musher_common::{Error, ErrorKind, VmmId};
+use musher_db_model::{Sled, SledContact};
+use musher_db_queries::DataStore;
+
+/// A client of one sled's agent. It records how the sled answers, for placement to go by.
+pub struct SledClient {
+    sled: Sled,
+    client: Client,
+    datastore: DataStore,
+}
+
+impl SledClient {
+    pub(crate) fn new(sled: Sled, http: reqwest::Client, datastore: DataStore) -> Self {
+        Self { client: Client::new_with_client(&sled.url, http), sled, datastore }
+    }
+
+    /// Every VMM that the agent knows.
+    pub async fn vmm_list(&self) -> Result<Vec<ListedVmm>, Error> {
+        self.finish(self.client.vmm_list(self.sled.id.as_uuid()).await).await
+    }
+
+    pub(crate) async fn vmm_register(&self, id: VmmId, spec: &VmmSpec) -> Result<VmmReport, Error> {
+        self.finish(self.client.vmm_register(self.sled.id.as_uuid(), id.as_uuid(), spec).await)
+            .await
+    }
+
+    pub(crate) async fn vmm_order(&self, id: VmmId, order: VmmOrder) -> Result<VmmReport, Error> {
+        self.finish(self.client.vmm_order(self.sled.id.as_uuid(), id.as_uuid(), &order).await).await
+    }
+
+    /// Has the agent kill and forget a VMM. Only for one that the database holds dead.
+    pub async fn vmm_remove(&self, id: VmmId) -> Result<(), Error> {
+        self.finish(self.client.vmm_remove(self.sled.id.as_uuid(), id.as_uuid()).await).await
+    }
+
+    async fn finish<T>(&self, response: client::Response<T>) -> Result<T, Error> {
+        let outcome = client::outcome(response).map_err(|error| {
+            Error::new(classify(&error), format!("sled {} {error}", self.sled.id))
+        });
+        let contact = match outcome.as_ref().map_err(Error::kind) {
+            Err(ErrorKind::SledUnreachable | ErrorKind::SledTimeout) => SledContact::Unreachable,
+            Err(ErrorKind::SledFailed) => SledContact::Erroring,
+            Ok(_) | Err(_) => SledContact::Answering,
+        };
+        // The call's outcome matters more, and the watcher's next listing records this again.
+        let _ = self.datastore.sled_record_contact(&self.sled, contact).await;
+        outcome
+    }
+}
+
+fn classify(error: &CallError) -> ErrorKind {
+    match error {
+        CallError::Unreachable(_) => ErrorKind::SledUnreachable,
+        CallError::TimedOut => ErrorKind::SledTimeout,
+        CallError::Refused { status, code, .. } => match status.as_u16() {
+            // A bare 404 could come from anything that listens at the sled's address.
+            404 if code.as_deref() == Some(ErrorKind::NoSuchVmm.code()) => ErrorKind::NoSuchVmm,
+            429 | 503 => ErrorKind::Unavailable,
+            _ => ErrorKind::SledFailed,
+        },
+        CallError::Garbled(_) => ErrorKind::SledFailed,
+    }
+}

@@ -1,0 +1,67 @@
+//! What the agent needs of the host that it runs on.
+
+use async_trait::async_trait;
+use dropshot::HttpError;
+use musher_api::vmm::VmmSpec;
+use musher_common::VmmId;
+use std::sync::Arc;
+use tokio::sync::watch;
+
+/// One implementation of each trait.
+pub struct Backends {
+    /// What kind of sled this is, shown as its baseboard's part.
+    pub model: &'static str,
+    pub hypervisor: Arc<dyn Hypervisor>,
+    pub link: Arc<dyn Link>,
+}
+
+/// What a guest is doing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum GuestStatus {
+    Booting,
+    Running,
+    /// It shut itself down, whether or not it was asked to.
+    PoweredOff,
+    /// Its VMM died, for the reason given.
+    Died(String),
+}
+
+/// Follows a guest's status.
+pub type GuestWatch = watch::Receiver<GuestStatus>;
+
+/// The hypervisor could not do what it was asked.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct HypervisorError(pub String);
+
+/// Runs guests, which outlive the agent.
+///
+/// A call about a guest may hang for as long as the guest does, and may be abandoned at any
+/// point. `destroy` is the exception: it needs no help from the guest.
+#[async_trait]
+pub trait Hypervisor: Send + Sync {
+    /// The guests that an earlier agent left behind.
+    async fn survivors(&self) -> Result<Vec<(VmmId, GuestWatch)>, HypervisorError>;
+
+    /// Starts a guest.
+    async fn launch(&self, id: VmmId, spec: &VmmSpec) -> Result<GuestWatch, HypervisorError>;
+
+    /// Presses a guest's reset button.
+    async fn reset(&self, id: VmmId) -> Result<(), HypervisorError>;
+
+    /// Presses a guest's power button, which it may ignore.
+    async fn request_shutdown(&self, id: VmmId) -> Result<(), HypervisorError>;
+
+    /// Kills and clears away whatever there is of a guest. Success means that none of it runs.
+    async fn destroy(&self, id: VmmId) -> Result<(), HypervisorError>;
+}
+
+/// The network between the agent and Nexus. The simulator's has faults on demand.
+#[async_trait]
+pub trait Link: Send + Sync {
+    /// Lets a request from Nexus through, or answers it in the agent's place.
+    async fn incoming(&self) -> Result<(), HttpError>;
+
+    /// Whether a report gets through to Nexus.
+    async fn carries_report(&self) -> bool;
+}

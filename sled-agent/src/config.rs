@@ -1,0 +1,72 @@
+//! The agent's settings.
+
+use musher_api::external::Baseboard;
+use musher_api::internal::SledRegistration;
+use musher_common::{ByteCount, RackId, SledId, Token};
+use serde::{Deserialize, Serialize};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+/// The contents of an agent's config file. `B` holds the settings of its backends.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config<B> {
+    /// Different for each sled, and the same across its restarts.
+    pub id: SledId,
+    pub rack_id: RackId,
+    /// How people tell this sled from the others.
+    pub serial: String,
+    /// Where the agent listens, and where Nexus connects.
+    pub address: SocketAddr,
+    /// The internal addresses of the Nexuses, which are tried in turn.
+    pub nexus_addresses: Vec<SocketAddr>,
+    /// The secret that every Nexus and agent of the deployment shares.
+    pub rack_token: Token,
+    pub state_dir: PathBuf,
+    /// The vCPUs that guests may use.
+    pub cpus: u32,
+    /// The memory that guests may use.
+    #[serde(deserialize_with = "ByteCount::deserialize_with_units")]
+    pub memory: ByteCount,
+    pub backend: B,
+}
+
+impl<B> Config<B> {
+    pub(crate) fn validate(&self) -> Result<(), String> {
+        if self.nexus_addresses.is_empty() {
+            return Err("nexus_addresses: name at least one Nexus".to_owned());
+        }
+        if self.address.ip().is_unspecified() {
+            return Err("address: name an address that Nexus can connect to".to_owned());
+        }
+        Ok(())
+    }
+
+    pub(crate) fn registration(&self, address: SocketAddr, part: &str) -> SledRegistration {
+        SledRegistration {
+            rack_id: self.rack_id,
+            address,
+            baseboard: Baseboard {
+                serial: self.serial.clone(),
+                part: part.to_owned(),
+                revision: 0,
+            },
+            cpus: self.cpus,
+            memory: self.memory,
+        }
+    }
+}
+
+/// What tests set differently from production.
+#[derive(Clone, Copy, Debug)]
+pub struct Tuning {
+    /// How long a guest has to shut down before it is killed.
+    pub stop_grace: Duration,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self { stop_grace: Duration::from_secs(30) }
+    }
+}

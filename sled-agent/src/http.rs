@@ -1,0 +1,85 @@
+//! The handlers of the sled API.
+
+use crate::Dispatcher;
+use crate::backend::Link;
+use crate::uplink::Uplink;
+use dropshot::{HttpError, HttpResponseDeleted, HttpResponseOk, RequestContext};
+use musher_api::extract::{Body, Path};
+use musher_api::sled::{SledApi, SledPath};
+use musher_api::vmm::{ListedVmm, VmmOrder, VmmPath, VmmReport, VmmSpec};
+use musher_common::{Error, ErrorKind, SledId, Token, VmmId};
+use std::sync::Arc;
+
+/// What the handlers share.
+pub(crate) struct State {
+    pub(crate) sled_id: SledId,
+    pub(crate) rack_token: Token,
+    pub(crate) dispatcher: Arc<Dispatcher>,
+    pub(crate) uplink: Arc<Uplink>,
+    pub(crate) link: Arc<dyn Link>,
+}
+
+type Request = RequestContext<State>;
+
+/// Lets in a request that comes from Nexus and is meant for this sled.
+async fn admit<P>(
+    rqctx: &Request,
+    path: Path<P>,
+    sled_of: fn(&P) -> SledId,
+) -> Result<P, HttpError> {
+    let state = rqctx.context();
+    state.rack_token.authorize(&rqctx.request)?;
+    state.link.incoming().await?;
+    state.uplink.nexus_is_back();
+    let path = path.parsed()?;
+    if sled_of(&path) != state.sled_id {
+        let message = format!("the agent at this address is that of sled {}", state.sled_id);
+        return Err(Error::new(ErrorKind::Conflict, message).into());
+    }
+    Ok(path)
+}
+
+async fn admit_for_vmm(rqctx: &Request, path: Path<VmmPath>) -> Result<VmmId, HttpError> {
+    Ok(admit(rqctx, path, |path| path.sled_id).await?.vmm_id)
+}
+
+pub(crate) enum Handlers {}
+
+impl SledApi for Handlers {
+    type Context = State;
+
+    async fn vmm_list(
+        rqctx: Request,
+        path: Path<SledPath>,
+    ) -> Result<HttpResponseOk<Vec<ListedVmm>>, HttpError> {
+        admit(&rqctx, path, |path| path.sled_id).await?;
+        Ok(HttpResponseOk(rqctx.context().dispatcher.list()))
+    }
+
+    async fn vmm_register(
+        rqctx: Request,
+        path: Path<VmmPath>,
+        spec: Body<VmmSpec>,
+    ) -> Result<HttpResponseOk<VmmReport>, HttpError> {
+        let id = admit_for_vmm(&rqctx, path).await?;
+        Ok(HttpResponseOk(rqctx.context().dispatcher.register(id, spec.parsed()?)?))
+    }
+
+    async fn vmm_order(
+        rqctx: Request,
+        path: Path<VmmPath>,
+        order: Body<VmmOrder>,
+    ) -> Result<HttpResponseOk<VmmReport>, HttpError> {
+        let id = admit_for_vmm(&rqctx, path).await?;
+        Ok(HttpResponseOk(rqctx.context().dispatcher.order(id, order.parsed()?)?))
+    }
+
+    async fn vmm_remove(
+        rqctx: Request,
+        path: Path<VmmPath>,
+    ) -> Result<HttpResponseDeleted, HttpError> {
+        let id = admit_for_vmm(&rqctx, path).await?;
+        rqctx.context().dispatcher.remove(id);
+        Ok(HttpResponseDeleted())
+    }
+}

@@ -1,0 +1,105 @@
+//! What the agent remembers of its VMMs across its own restarts: one small file each.
+
+use musher_api::vmm::{ReportedState, VmmSpec};
+use musher_common::files::{self, Survives};
+use musher_common::{Generation, VmmId};
+use serde::{Deserialize, Serialize};
+use slog::Logger;
+use std::collections::HashMap;
+use std::io;
+use std::path::{Path, PathBuf};
+
+/// More changes than one VMM can go through in the life of one agent.
+const GENERATIONS_PER_START: u64 = 1_000_000_000;
+
+/// How a VMM ended.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Ending {
+    pub(crate) state: ReportedState,
+    pub(crate) reason: String,
+    pub(crate) stop_ordered: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Phase {
+    /// No guest has been launched.
+    Registered,
+    /// A guest may exist.
+    Launched,
+    Ended(Ending),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Record {
+    pub(crate) spec: VmmSpec,
+    pub(crate) phase: Phase,
+}
+
+/// The records need not survive a power cut, since no guest does. So writing one does not wait
+/// for the disk, and only the count of the agent's starts is synced.
+pub(crate) struct Records {
+    dir: PathBuf,
+    adopted_generation: Generation,
+    log: Logger,
+}
+
+impl Records {
+    pub(crate) fn open(state_dir: &Path, log: &Logger) -> io::Result<Self> {
+        let dir = state_dir.join("vmms");
+        std::fs::create_dir_all(&dir).map_err(files::at(&dir))?;
+        let path = state_dir.join("starts");
+        let damaged = || {
+            let advice = "expected the number of the agent's starts; write a number above the last";
+            files::at(&path)(io::Error::new(io::ErrorKind::InvalidData, advice))
+        };
+        let earlier: u32 = match files::read_if_present(&path)? {
+            Some(text) => String::from_utf8_lossy(&text).trim().parse().map_err(|_| damaged())?,
+            None => 0,
+        };
+        let starts = u64::from(earlier) + 1;
+        files::replace(&path, format!("{starts}\n").as_bytes(), Survives::PowerCut)?;
+        let adopted_generation =
+            (starts * GENERATIONS_PER_START).try_into().map_err(|_| damaged())?;
+        Ok(Self { dir, adopted_generation, log: log.clone() })
+    }
+
+    /// The generation for VMMs taken over at this start: above any that an earlier agent used.
+    pub(crate) fn adopted_generation(&self) -> Generation {
+        self.adopted_generation
+    }
+
+    fn path(&self, id: VmmId) -> PathBuf {
+        self.dir.join(id.to_string())
+    }
+
+    pub(crate) fn load(&self) -> io::Result<HashMap<VmmId, Record>> {
+        let mut records = HashMap::new();
+        for entry in std::fs::read_dir(&self.dir).map_err(files::at(&self.dir))? {
+            let path = entry.map_err(files::at(&self.dir))?.path();
+            let id = path.file_name().and_then(|name| name.to_str()?.parse().ok());
+            let bytes = std::fs::read(&path).map_err(files::at(&path))?;
+            match id.zip(serde_json::from_slice(&bytes).ok()) {
+                Some((id, record)) => drop(records.insert(id, record)),
+                // Half-written. Nexus will find the VMM missing from the listing.
+                None => {
+                    slog::warn!(self.log, "discarding a damaged record"; "path" => %path.display());
+                    files::remove_if_present(&path)?;
+                }
+            }
+        }
+        Ok(records)
+    }
+
+    pub(crate) fn save(&self, id: VmmId, spec: &VmmSpec, phase: Phase) -> io::Result<()> {
+        let record = serde_json::to_vec(&Record { spec: spec.clone(), phase })?;
+        files::replace(&self.path(id), &record, Survives::Crash)
+    }
+
+    /// A record left behind by a failure is reported once more by the next agent, harmlessly.
+    pub(crate) fn remove(&self, id: VmmId) {
+        if let Err(error) = files::remove_if_present(&self.path(id)) {
+            slog::warn!(self.log, "cannot remove a record"; "error" => %error);
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! The agent's calls to Nexus.
+
+use crate::backend::Link;
+use crate::{Config, StartError};
+use musher_api::client::{self, CallError, internal::Client};
+use musher_api::internal::SledRegistration;
+use musher_api::vmm::{ReportedState, VmmReport};
+use musher_common::retry::{self, Waits};
+use musher_common::{SledId, VmmId};
+use slog::Logger;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+use tokio::sync::{Notify, Semaphore, watch};
+
+const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_CALLS_AT_ONCE: usize = 16;
+
+pub(crate) struct Uplink {
+    sled_id: SledId,
+    /// Never empty.
+    nexuses: Vec<Client>,
+    /// Counts the failures, and so picks the Nexus to try next.
+    turn: AtomicUsize,
+    calls: Semaphore,
+    nexus_is_back: Notify,
+    link: Arc<dyn Link>,
+    log: Logger,
+}
+
+impl Uplink {
+    pub(crate) fn new<B>(
+        config: &Config<B>,
+        link: Arc<dyn Link>,
+        log: Logger,
+    ) -> Result<Self, StartError> {
+        let http = client::rack_http(&config.rack_token, CALL_TIMEOUT)
+            .map_err(|error| StartError::Config(error.to_string()))?;
+        let client = |address| Client::new_with_client(&format!("http://{address}"), http.clone());
+        Ok(Self {
+            sled_id: config.id,
+            nexuses: config.nexus_addresses.iter().map(client).collect(),
+            // Sleds start at different Nexuses, to share the load.
+            turn: AtomicUsize::new(config.id.as_uuid().as_bytes()[0].into()),
+            calls: Semaphore::new(MAX_CALLS_AT_ONCE),
+            nexus_is_back: Notify::new(),
+            link,
+            log,
+        })
+    }
+
+    /// Cuts short every wait for a retry.
+    pub(crate) fn nexus_is_back(&self) {
+        self.nexus_is_back.notify_waiters();
+    }
+
+    async fn pause(&self, waits: &mut Waits) {
+        tokio::select! {
+            () = waits.sleep() => {}
+            () = self.nexus_is_back.notified() => {}
+        }
+    }
+
+    async fn call<'a, F>(&'a self, send: impl FnOnce(&'a Client) -> F) -> Result<(), CallError>
+    where
+        F: Future<Output = client::Response<()>>,
+    {
+        let _permit = self.calls.acquire().await;
+        let turn = self.turn.load(Ordering::Relaxed);
+        let outcome = client::outcome(send(&self.nexuses[turn % self.nexuses.len()]).await);
+        if outcome.as_ref().is_err_and(CallError::is_passing) {
+            self.turn.fetch_max(turn + 1, Ordering::Relaxed);
+        }
+        outcome
+    }
+
+    /// Expects Nexus to be starting, or its database to be away.
+    pub(crate) async fn register(&self, sled: &SledRegistration) -> Result<(), CallError> {
+        let mut waits = retry::INTERNAL_SERVICE_AGGRESSIVE.waits();
+        loop {
+            match self.call(|nexus| nexus.sled_register(self.sled_id.as_uuid(), sled)).await {
+                Err(error) if error.is_passing() => {
+                    slog::warn!(self.log, "cannot register yet, because Nexus {error}");
+                    self.pause(&mut waits).await;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Reports each change to a VMM, and returns once Nexus has no more use for it.
+    ///
+    /// Only the latest state is sent. Expects Nexus to be restarting or overloaded.
+    pub(crate) async fn report_until_acknowledged(
+        &self,
+        id: VmmId,
+        mut changes: watch::Receiver<VmmReport>,
+    ) {
+        let mut retrying: Option<Waits> = None;
+        loop {
+            match &mut retrying {
+                None if changes.changed().await.is_err() => return,
+                None => {}
+                Some(waits) => tokio::select! {
+                    () = self.pause(waits) => {}
+                    Ok(()) = changes.changed() => retrying = None,
+                },
+            }
+            let report = changes.borrow_and_update().clone();
+            let ended = report.state.is_terminal();
+            match self.send(id, &report).await {
+                Ok(()) if ended => return,
+                Ok(()) => retrying = None,
+                Err(error) if error.is_passing() => {
+                    let policy = match report.state {
+                        ReportedState::Failed => retry::INTERNAL_SERVICE_AGGRESSIVE,
+                        _ => retry::INTERNAL_SERVICE,
+                    };
+                    retrying.get_or_insert_with(|| policy.waits());
+                }
+                Err(error) => {
+                    slog::warn!(self.log, "dropped a report, because Nexus {error}"; "vmm_id" => %id);
+                    // After any other refusal the VMM stays listed, for the watcher to find.
+                    if ended && matches!(error, CallError::Refused { status, .. } if status == 404)
+                    {
+                        return;
+                    }
+                    retrying = None;
+                }
+            }
+        }
+    }
+
+    async fn send(&self, id: VmmId, report: &VmmReport) -> Result<(), CallError> {
+        if !self.link.carries_report().await {
+            return Err(CallError::TimedOut);
+        }
+        self.call(|nexus| nexus.vmm_report(self.sled_id.as_uuid(), id.as_uuid(), report)).await
+    }
+}
