@@ -1,1 +1,74 @@
+//! The `musher` command: the servers, a rack for development, and the client.
 
+mod client;
+mod dev;
+mod output;
+mod schema;
+mod servers;
+
+pub use dev::ports::Port;
+pub use dev::postgres::PrivatePostgres;
+
+use clap::{Parser, Subcommand};
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
+
+/// Runs virtual machines on racks of Linux hosts.
+///
+/// Client commands talk to MUSHER_HOST with MUSHER_TOKEN or, if those are not set, to the rack
+/// that `musher dev` runs in its default folder.
+#[derive(Parser)]
+#[command(name = "musher", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Print JSON in place of tables
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a whole rack on this machine
+    Dev(dev::Args),
+    #[command(flatten)]
+    Client(client::Command),
+    /// Run a Nexus
+    Nexus(servers::Args),
+    /// Run a sled's agent
+    SledAgent(servers::Args),
+    /// Set up, upgrade or inspect the database's schema
+    #[command(subcommand)]
+    Schema(schema::Command),
+}
+
+/// Parses the command line and runs it.
+pub fn main() -> ExitCode {
+    let Cli { command, json } = Cli::parse();
+    let out = output::Output { json };
+    let run = async {
+        match command {
+            Command::Dev(args) => dev::run(args).await,
+            Command::Client(command) => command.run(out).await,
+            Command::Nexus(args) => servers::nexus(args).await,
+            Command::SledAgent(args) => servers::sled_agent(args).await,
+            Command::Schema(command) => command.run(out).await,
+        }
+    };
+    let runtime = tokio::runtime::Runtime::new();
+    match runtime.map_err(anyhow::Error::from).and_then(|runtime| runtime.block_on(run)) {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader, such as `head`, has seen enough.
+        Err(error)
+            if error
+                .downcast_ref()
+                .is_some_and(|io: &std::io::Error| io.kind() == ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            let _ = writeln!(std::io::stderr(), "error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

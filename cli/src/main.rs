@@ -1,1 +1,5 @@
-fn main() {}
+//! The `musher` command.
+
+fn main() -> std::process::ExitCode {
+    musher::main()
+}

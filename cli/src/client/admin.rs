@@ -1,0 +1,171 @@
+//! `musher admin`.
+
+use super::Api;
+use super::instance::{Target, choice};
+use crate::output::{Output, Row, cells, fields, or_dash, table, time};
+use crate::schema::Database;
+use anyhow::{Result, ensure};
+use musher_api::external::{InstanceRecord, Saga, SagaState, Task, TaskRun, Violation, VmmRecord};
+use musher_common::Token;
+use musher_db_queries::DataStore;
+use std::io::{Write, stdout};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// List the background tasks and their last results
+    Tasks,
+    /// Run a background task now
+    Activate { task: String },
+    /// List sagas, oldest first
+    Sagas {
+        /// Only those in this state
+        #[arg(long, value_parser = choice::<SagaState>())]
+        state: Option<SagaState>,
+    },
+    /// Show an instance as the database holds it, with its VMMs and their generations
+    Instance(Target),
+    /// Compare the tables with each other and with the sleds, and fail on any violation
+    Check,
+    /// Make a token for the administrator, directly in the database
+    Token(Database),
+}
+
+impl Command {
+    pub(super) async fn run(self, out: Output) -> Result<()> {
+        match self {
+            Self::Tasks => {
+                let api = Api::find()?;
+                out.list(&api.all(api.task_list_stream(None)).await?)
+            }
+            Self::Activate { task } => {
+                let api = Api::find()?;
+                let task = api.get(api.task_activate(&task).await)?;
+                out.message(
+                    &task,
+                    format!("activated {}; `musher admin tasks` shows its result", task.name),
+                )
+            }
+            Self::Sagas { state } => {
+                let api = Api::find()?;
+                let mut sagas = api.all(api.saga_list_stream(None, state.as_ref())).await?;
+                sagas.sort_by_key(|saga| saga.time_created);
+                out.list(&sagas)
+            }
+            Self::Instance(Target { instance, project }) => {
+                let api = Api::find()?;
+                let record =
+                    api.get(api.instance_record_view(&instance, project.as_ref()).await)?;
+                out.either(&record, || describe(&record))
+            }
+            Self::Check => check(&Api::find()?, out).await,
+            Self::Token(database) => {
+                let token = Token::random();
+                DataStore::connect(&database.database_url).await?.admin_token_add(&token).await?;
+                out.message(&serde_json::json!({ "token": token }), token.expose())
+            }
+        }
+    }
+}
+
+async fn check(api: &Api, out: Output) -> Result<()> {
+    let check = api.get(api.check().await)?;
+    out.either(&check, || {
+        for sled in &check.unchecked_sleds {
+            writeln!(stdout(), "sled {sled} gave no listing, and was not checked")?;
+        }
+        if check.violations.is_empty() {
+            Ok(writeln!(stdout(), "no violations")?)
+        } else {
+            table(&check.violations)
+        }
+    })?;
+    ensure!(check.violations.is_empty(), "violations found: {}", check.violations.len());
+    Ok(())
+}
+
+fn describe(record: &InstanceRecord) -> Result<()> {
+    fields(&[
+        ("name", record.instance.name.to_string()),
+        ("id", record.instance.id.to_string()),
+        ("shown as", record.instance.run_state.to_string()),
+        ("state", record.state.clone()),
+        ("intent", record.intent.clone()),
+        ("generation", record.generation.to_string()),
+        ("active VMM", or_dash(record.active_vmm_id)),
+        ("target VMM", or_dash(record.target_vmm_id)),
+        ("restarts in a row", record.restart_count.to_string()),
+    ])?;
+    writeln!(stdout())?;
+    table(&record.vmms)
+}
+
+fn summary(run: &TaskRun) -> String {
+    let mut parts: Vec<_> =
+        run.counts.iter().map(|(outcome, count)| format!("{outcome}={count}")).collect();
+    if run.unfinished > 0 {
+        parts.push(format!("unfinished={}", run.unfinished));
+    }
+    parts.extend(run.errors.first().map(|error| format!("({error})")));
+    if parts.is_empty() { "nothing to do".to_owned() } else { parts.join(" ") }
+}
+
+impl Row for Task {
+    const COLUMNS: &'static [&'static str] =
+        &["task", "every", "runs", "last run", "took", "result"];
+
+    fn cells(&self) -> Vec<String> {
+        let last = self.last_run.as_ref();
+        cells![
+            self.name,
+            format!("{} s", self.period_ms as f64 / 1000.0),
+            self.runs_started,
+            or_dash(last.map(|run| time(run.time_started))),
+            or_dash(last.map(|run| format!("{} ms", run.elapsed_ms))),
+            or_dash(last.map(summary)),
+        ]
+    }
+}
+
+impl Row for Saga {
+    const COLUMNS: &'static [&'static str] =
+        &["created", "id", "saga", "subject", "state", "steps", "owner", "error"];
+
+    fn cells(&self) -> Vec<String> {
+        let steps = format!("{}/{}", self.steps_done, self.steps.len());
+        let error = or_dash(self.error.as_ref());
+        cells![
+            time(self.time_created),
+            self.id,
+            self.name,
+            self.subject_id,
+            self.state,
+            steps,
+            self.owner,
+            error
+        ]
+    }
+}
+
+impl Row for VmmRecord {
+    const COLUMNS: &'static [&'static str] =
+        &["vmm", "sled", "state", "generation", "created", "reason"];
+
+    fn cells(&self) -> Vec<String> {
+        cells![
+            self.id,
+            self.sled_id,
+            self.state,
+            self.generation,
+            time(self.time_created),
+            or_dash(self.reason.as_ref())
+        ]
+    }
+}
+
+impl Row for Violation {
+    const COLUMNS: &'static [&'static str] = &["kind", "object", "message"];
+
+    fn cells(&self) -> Vec<String> {
+        cells![self.kind, self.object_id, self.message]
+    }
+}

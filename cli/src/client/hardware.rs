@@ -1,0 +1,153 @@
+//! `musher sled` and `musher rack`.
+
+use super::Api;
+use super::instance::choice;
+use crate::output::{Output, Row, cells, fields, or_dash, time};
+use anyhow::{Result, bail};
+use musher_api::external::{
+    Rack, Sled, SledInstance, SledPolicy, SledProvisionPolicy, SledProvisionPolicyParams,
+    SledStatus,
+};
+use musher_common::{ByteCount, RackId, SledId};
+
+#[derive(clap::Args)]
+pub(crate) struct WhichSled {
+    /// Its ID or serial
+    sled: String,
+}
+
+impl WhichSled {
+    async fn find(&self, api: &Api) -> Result<Sled> {
+        if let Ok(id) = self.sled.parse::<SledId>() {
+            return api.get(api.sled_view(id.as_uuid()).await);
+        }
+        let mut sleds = api.all(api.sled_list_stream(None, None)).await?;
+        sleds.retain(|sled| sled.baseboard.serial == self.sled);
+        match (sleds.pop(), sleds.is_empty()) {
+            (Some(sled), true) => Ok(sled),
+            (Some(_), false) => bail!("several sleds have the serial {:?}: give an ID", self.sled),
+            (None, _) => {
+                bail!("no sled has the ID or serial {:?}: see `musher sled list`", self.sled)
+            }
+        }
+    }
+}
+
+#[derive(clap::Subcommand)]
+pub(crate) enum SledCommand {
+    /// List sleds
+    List,
+    /// Show a sled
+    View(WhichSled),
+    /// Show what Nexus last learnt of a sled
+    Status(WhichSled),
+    /// List the instances on a sled
+    Instances(WhichSled),
+    /// Set whether a sled takes new instances
+    SetProvisionPolicy {
+        #[command(flatten)]
+        sled: WhichSled,
+        #[arg(value_parser = choice::<SledProvisionPolicy>())]
+        policy: SledProvisionPolicy,
+    },
+}
+
+impl SledCommand {
+    pub(super) async fn run(self, api: &Api, out: Output) -> Result<()> {
+        match self {
+            Self::List => {
+                let mut sleds = api.all(api.sled_list_stream(None, None)).await?;
+                sleds.sort_by_key(|sled| {
+                    (sled.baseboard.serial.len(), sled.baseboard.serial.clone())
+                });
+                out.list(&sleds)
+            }
+            Self::View(which) => out.one(&which.find(api).await?),
+            Self::Status(which) => {
+                let sled = which.find(api).await?;
+                let status = api.get(api.sled_status_view(sled.id.as_uuid()).await)?;
+                out.either(&status, || describe(&sled, &status))
+            }
+            Self::Instances(which) => {
+                let id = which.find(api).await?.id;
+                out.list(&api.all(api.sled_instance_list_stream(id.as_uuid(), None, None)).await?)
+            }
+            Self::SetProvisionPolicy { sled, policy } => {
+                let (id, params) =
+                    (sled.find(api).await?.id, SledProvisionPolicyParams { state: policy });
+                let change = api.get(api.sled_set_provision_policy(id.as_uuid(), &params).await)?;
+                out.message(
+                    &change,
+                    format!("sled {id} is {}; it was {}", change.new_state, change.old_state),
+                )
+            }
+        }
+    }
+}
+
+fn describe(sled: &Sled, status: &SledStatus) -> Result<()> {
+    fields(&[
+        ("reachable", status.reachable.to_string()),
+        ("healthy", status.healthy.to_string()),
+        ("agent started", time(status.time_registered)),
+        ("vCPUs in use", format!("{} of {}", status.reserved_cpus, sled.usable_hardware_threads)),
+        ("memory in use", format!("{} of {}", status.reserved_memory, sled.usable_physical_ram)),
+        ("time synced", or_dash(status.time_synced)),
+        ("unlocked", or_dash(status.unlocked)),
+    ])
+}
+
+#[derive(clap::Subcommand)]
+pub(crate) enum RackCommand {
+    /// List racks
+    List,
+    /// Show a rack
+    View { id: RackId },
+}
+
+impl RackCommand {
+    pub(super) async fn run(self, api: &Api, out: Output) -> Result<()> {
+        match self {
+            Self::List => out.list(&api.all(api.rack_list_stream(None, None)).await?),
+            Self::View { id } => out.one(&api.get(api.rack_view(id.as_uuid()).await)?),
+        }
+    }
+}
+
+impl Row for Sled {
+    const COLUMNS: &'static [&'static str] = &["serial", "id", "vcpus", "memory", "policy"];
+
+    fn cells(&self) -> Vec<String> {
+        let SledPolicy::InService { provision_policy } = self.policy;
+        cells![
+            self.baseboard.serial,
+            self.id,
+            self.usable_hardware_threads,
+            self.usable_physical_ram,
+            provision_policy
+        ]
+    }
+}
+
+impl Row for SledInstance {
+    const COLUMNS: &'static [&'static str] = &["project", "name", "state", "vcpus", "memory", "id"];
+
+    fn cells(&self) -> Vec<String> {
+        cells![
+            self.project_name,
+            self.name,
+            self.state,
+            self.ncpus,
+            ByteCount::saturating(self.memory),
+            self.id
+        ]
+    }
+}
+
+impl Row for Rack {
+    const COLUMNS: &'static [&'static str] = &["id", "created"];
+
+    fn cells(&self) -> Vec<String> {
+        cells![self.id, time(self.time_created)]
+    }
+}

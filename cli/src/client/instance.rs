@@ -1,0 +1,330 @@
+//! `musher instance`.
+
+use super::Api;
+use crate::output::{Output, Row, cells, fields, or_dash, printable, time};
+use anyhow::{Context, Result, anyhow, bail};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use indicatif::{ProgressBar, ProgressStyle};
+use musher_api::external::{
+    Instance, InstanceAutoRestartPolicy, InstanceCreate, InstanceEvent, InstancePlacement,
+    InstanceState, InstanceUpdate, InstanceWait,
+};
+use musher_common::{CpuCount, Description, Hostname, InstanceMemory, Name, NameOrId};
+use std::io::Write;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::{Duration, Instant};
+
+/// Parses an enum, and lets `--help` list its values.
+pub(super) fn choice<T>() -> impl TypedValueParser<Value = T>
+where
+    T: strum::VariantNames + FromStr<Err = strum::ParseError> + Clone + Send + Sync + 'static,
+{
+    PossibleValuesParser::new(T::VARIANTS).try_map(|text| text.parse::<T>())
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Target {
+    /// Its ID or, with --project, its name
+    pub(super) instance: NameOrId,
+    /// The project that holds it
+    #[arg(long)]
+    pub(super) project: Option<NameOrId>,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Waiting {
+    /// Show progress until it is done
+    #[arg(long)]
+    wait: bool,
+    /// Give up waiting after this long
+    #[arg(long, default_value_t = 120, value_name = "SECONDS")]
+    timeout_secs: u32,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Create {
+    name: Name,
+    /// The project to create it in
+    #[arg(long)]
+    project: NameOrId,
+    /// From 1 to 254
+    #[arg(long, visible_alias = "cpus", default_value = "1")]
+    ncpus: CpuCount,
+    /// A multiple of 128 MiB
+    #[arg(long, default_value = "1GiB")]
+    memory: InstanceMemory,
+    /// The guest's host name [default: NAME]
+    #[arg(long)]
+    hostname: Option<Hostname>,
+    /// Free text
+    #[arg(long, default_value = "", hide_default_value = true)]
+    description: Description,
+    /// Whether it is restarted after a failure [default: best_effort]
+    #[arg(long, value_parser = choice::<InstanceAutoRestartPolicy>())]
+    auto_restart_policy: Option<InstanceAutoRestartPolicy>,
+    /// Up to 32 KiB for the guest
+    #[arg(long, value_name = "FILE")]
+    user_data: Option<PathBuf>,
+    /// Leave it stopped
+    #[arg(long)]
+    no_start: bool,
+    #[command(flatten)]
+    waiting: Waiting,
+}
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("change").required(true).multiple(true))]
+pub(crate) struct Update {
+    #[command(flatten)]
+    target: Target,
+    /// From 1 to 254
+    #[arg(long, visible_alias = "cpus", group = "change")]
+    ncpus: Option<CpuCount>,
+    /// A multiple of 128 MiB
+    #[arg(long, group = "change")]
+    memory: Option<InstanceMemory>,
+    /// Whether it is restarted after a failure
+    #[arg(long, group = "change", value_parser = choice::<InstanceAutoRestartPolicy>())]
+    auto_restart_policy: Option<InstanceAutoRestartPolicy>,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Change {
+    #[command(flatten)]
+    target: Target,
+    #[command(flatten)]
+    waiting: Waiting,
+}
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// List a project's instances
+    List {
+        /// Its name or ID
+        #[arg(long)]
+        project: NameOrId,
+    },
+    /// Create an instance and start it
+    Create(Create),
+    /// Show an instance
+    View(Target),
+    /// Change an instance's restart policy or, while it is stopped, its size
+    Update(Update),
+    /// Delete a stopped or failed instance
+    Delete(Target),
+    /// Start an instance
+    Start(Change),
+    /// Ask the guest to shut down, and kill it after 30 seconds
+    Stop(Change),
+    /// Kill the guest now
+    ForceStop(Change),
+    /// Reset the guest
+    Reboot(Change),
+    /// Wait until an instance is in a state
+    Wait {
+        #[command(flatten)]
+        target: Target,
+        /// The state to wait for
+        #[arg(long, value_parser = choice::<InstanceState>())]
+        state: InstanceState,
+        /// Give up after this long
+        #[arg(long, default_value_t = 120, value_name = "SECONDS")]
+        timeout_secs: u32,
+    },
+    /// Show what has happened to an instance, and why
+    Events(Target),
+    /// Show which sled runs an instance
+    Placement(Target),
+}
+
+impl Command {
+    pub(super) async fn run(self, api: &Api, out: Output) -> Result<()> {
+        use InstanceState::{Running, Stopped};
+        let (answer, waiting, goal) = match self {
+            Self::List { project } => {
+                return out
+                    .list(&api.all(api.instance_list_stream(None, Some(&project), None)).await?);
+            }
+            Self::View(target) => {
+                let instance = target.view(api).await?;
+                return out.either(&instance, || describe(&instance));
+            }
+            Self::Update(update) => return out.one(&update.send(api).await?),
+            Self::Delete(Target { instance, project }) => {
+                api.get(api.instance_delete(&instance, project.as_ref()).await)?;
+                return out.message(
+                    &serde_json::json!({ "deleted": instance }),
+                    format!("deleted instance {instance}"),
+                );
+            }
+            Self::Wait { target, state, timeout_secs } => {
+                return out
+                    .one(&wait(api, target.view(api).await?, state, &[], timeout_secs).await?);
+            }
+            Self::Events(Target { instance, project }) => {
+                return out.list(
+                    &api.all(api.instance_event_list_stream(&instance, None, project.as_ref()))
+                        .await?,
+                );
+            }
+            Self::Placement(Target { instance, project }) => {
+                return out.one(
+                    &api.get(api.instance_placement_view(&instance, project.as_ref()).await)?,
+                );
+            }
+            Self::Create(create) => {
+                let goal = if create.no_start { Stopped } else { Running };
+                (
+                    api.instance_create(&create.project, &create.request()?).await,
+                    create.waiting,
+                    goal,
+                )
+            }
+            Self::Start(Change { target: it, waiting }) => {
+                (api.instance_start(&it.instance, it.project.as_ref()).await, waiting, Running)
+            }
+            Self::Reboot(Change { target: it, waiting }) => {
+                (api.instance_reboot(&it.instance, it.project.as_ref()).await, waiting, Running)
+            }
+            Self::Stop(Change { target: it, waiting }) => {
+                (api.instance_stop(&it.instance, it.project.as_ref()).await, waiting, Stopped)
+            }
+            Self::ForceStop(Change { target: it, waiting }) => {
+                (api.instance_force_stop(&it.instance, it.project.as_ref()).await, waiting, Stopped)
+            }
+        };
+        let mut instance = api.get(answer)?;
+        if waiting.wait {
+            instance =
+                wait(api, instance, goal, &[Stopped, InstanceState::Failed], waiting.timeout_secs)
+                    .await?;
+        }
+        out.one(&instance)
+    }
+}
+
+impl Target {
+    async fn view(&self, api: &Api) -> Result<Instance> {
+        api.get(api.instance_view(&self.instance, self.project.as_ref()).await)
+    }
+}
+
+impl Create {
+    fn request(&self) -> Result<InstanceCreate> {
+        let hostname = self.hostname.clone().map_or_else(|| self.name.as_str().parse(), Ok)?;
+        let mut request = InstanceCreate::new(
+            self.name.clone(),
+            self.description.clone(),
+            hostname,
+            self.ncpus,
+            self.memory,
+        );
+        request.start = !self.no_start;
+        request.auto_restart_policy = self.auto_restart_policy;
+        if let Some(path) = &self.user_data {
+            let read = || std::fs::read(path)?.try_into().map_err(|rule: String| anyhow!(rule));
+            request.user_data = read().with_context(|| path.display().to_string())?;
+        }
+        Ok(request)
+    }
+}
+
+impl Update {
+    async fn send(self, api: &Api) -> Result<Instance> {
+        let old = self.target.view(api).await?;
+        let update = InstanceUpdate {
+            ncpus: self.ncpus.unwrap_or(old.ncpus),
+            memory: self.memory.unwrap_or(old.memory),
+            auto_restart_policy: self.auto_restart_policy.or(old.auto_restart_policy),
+            boot_disk: None,
+            cpu_platform: None,
+            enable_jumbo_frames: false,
+            multicast_groups: None,
+        };
+        api.get(api.instance_update(&NameOrId::Id(*old.id.as_uuid()), None, &update).await)
+    }
+}
+
+/// Waits for `goal`, showing each state on standard error. Any of `dead_ends` is a failure.
+async fn wait(
+    api: &Api,
+    mut instance: Instance,
+    goal: InstanceState,
+    dead_ends: &[InstanceState],
+    timeout_secs: u32,
+) -> Result<Instance> {
+    let (id, began) = (NameOrId::Id(*instance.id.as_uuid()), Instant::now());
+    let spinner = ProgressBar::new_spinner().with_finish(indicatif::ProgressFinish::AndClear);
+    spinner.set_style(ProgressStyle::with_template("{spinner} {msg} ({elapsed})")?);
+    spinner.set_message(format!("waiting for {} to be {goal}", instance.name));
+    spinner.enable_steady_tick(Duration::from_millis(100));
+    let mut shown = None;
+    loop {
+        let (name, state) = (&instance.name, instance.run_state);
+        if shown.replace(state) != Some(state) {
+            let line = format!("{name}: {state} after {:.1} s", began.elapsed().as_secs_f32());
+            let _ = spinner.suspend(|| writeln!(std::io::stderr(), "{line}"));
+        }
+        if state == goal {
+            return Ok(instance);
+        }
+        if dead_ends.contains(&state) {
+            let events = api.all(api.instance_event_list_stream(&id, None, None)).await?;
+            bail!(
+                "{name} is {state}, not {goal}: {}",
+                or_dash(events.last().map(|last| printable(&last.message)))
+            );
+        }
+        if began.elapsed().as_secs() >= timeout_secs.into() {
+            bail!("{name} is still {state}, not {goal}, after {timeout_secs} s");
+        }
+        // Short polls, so that the states on the way show up too.
+        InstanceWait { instance, .. } =
+            api.get(api.instance_wait(&id, None, &goal, Some(1)).await)?;
+    }
+}
+
+fn describe(instance: &Instance) -> Result<()> {
+    let policy = instance.auto_restart_policy.unwrap_or(InstanceAutoRestartPolicy::BestEffort);
+    fields(&[
+        ("name", instance.name.to_string()),
+        ("id", instance.id.to_string()),
+        (
+            "state",
+            format!("{} since {}", instance.run_state, time(instance.time_run_state_updated)),
+        ),
+        ("vCPUs", instance.ncpus.to_string()),
+        ("memory", instance.memory.to_string()),
+        ("hostname", instance.hostname.to_string()),
+        ("restart policy", policy.to_string()),
+        ("last restarted", or_dash(instance.time_last_auto_restarted.map(time))),
+        ("next restart", or_dash(instance.auto_restart_cooldown_expiration.map(time))),
+        ("created", time(instance.time_created)),
+        ("description", instance.description.to_string()),
+    ])
+}
+
+impl Row for Instance {
+    const COLUMNS: &'static [&'static str] = &["name", "state", "vcpus", "memory", "id"];
+
+    fn cells(&self) -> Vec<String> {
+        cells![self.name, self.run_state, self.ncpus, self.memory, self.id]
+    }
+}
+
+impl Row for InstanceEvent {
+    const COLUMNS: &'static [&'static str] = &["time", "kind", "message"];
+
+    fn cells(&self) -> Vec<String> {
+        cells![time(self.time), self.kind, self.message]
+    }
+}
+
+impl Row for InstancePlacement {
+    const COLUMNS: &'static [&'static str] = &["sled", "vmm"];
+
+    fn cells(&self) -> Vec<String> {
+        cells![or_dash(self.sled_id), or_dash(self.vmm_id)]
+    }
+}

@@ -1,0 +1,142 @@
+//! The commands that call the external API.
+
+mod admin;
+mod hardware;
+mod instance;
+mod project;
+mod silo;
+
+use crate::dev::{RackFile, default_dir};
+use crate::output::{Output, printable};
+use anyhow::{Context, Result, anyhow, bail};
+use futures::{Stream, TryStreamExt};
+use musher_api::client::external::Client;
+use musher_api::client::{self, CallError, ClientError, Response};
+use musher_api::external::WAIT_MAX_SECS;
+use musher_common::Token;
+use std::time::Duration;
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Create, list and delete projects
+    #[command(subcommand)]
+    Project(project::Command),
+    /// Create, start, stop and inspect instances
+    #[command(subcommand)]
+    Instance(instance::Command),
+    /// Inspect sleds, and set whether they take instances
+    #[command(subcommand)]
+    Sled(hardware::SledCommand),
+    /// Inspect racks
+    #[command(subcommand)]
+    Rack(hardware::RackCommand),
+    /// Show or change the silo's quota
+    #[command(subcommand)]
+    Quota(silo::QuotaCommand),
+    /// Show how much of the quota is in use
+    #[command(subcommand)]
+    Utilization(silo::View),
+    /// Show whom the token stands for
+    #[command(subcommand)]
+    User(silo::View),
+    /// Check that Nexus answers
+    Ping,
+    /// Look into the control plane's workings
+    #[command(subcommand)]
+    Admin(admin::Command),
+}
+
+impl Command {
+    pub(crate) async fn run(self, out: Output) -> Result<()> {
+        match self {
+            Self::Project(command) => command.run(&Api::find()?, out).await,
+            Self::Instance(command) => command.run(&Api::find()?, out).await,
+            Self::Sled(command) => command.run(&Api::find()?, out).await,
+            Self::Rack(command) => command.run(&Api::find()?, out).await,
+            Self::Quota(command) => command.run(&Api::find()?, out).await,
+            Self::Utilization(silo::View::View) => silo::utilization(&Api::find()?, out).await,
+            Self::User(silo::View::View) => silo::user(&Api::find()?, out).await,
+            Self::Ping => {
+                let api = Api::find()?;
+                out.message(&api.get(api.ping().await)?, format!("{} answers", api.host))
+            }
+            Self::Admin(command) => command.run(out).await,
+        }
+    }
+}
+
+/// A client of one Nexus.
+pub(crate) struct Api {
+    client: Client,
+    host: String,
+}
+
+impl std::ops::Deref for Api {
+    type Target = Client;
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
+
+fn env(name: &str) -> Option<String> {
+    std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
+}
+
+impl Api {
+    /// The Nexus that the environment names, or else the default dev rack's.
+    fn find() -> Result<Self> {
+        let token = env("MUSHER_TOKEN")
+            .map(|token| token.parse::<Token>())
+            .transpose()
+            .context("MUSHER_TOKEN")?;
+        match (env("MUSHER_HOST"), token) {
+            (Some(host), Some(token)) => Self::new(&host, &token),
+            // The dev rack's token is not for any other host.
+            (Some(_), None) => bail!("MUSHER_HOST is set, so MUSHER_TOKEN must be too"),
+            (None, token) => {
+                let rack = RackFile::read(&default_dir()?)?;
+                let rack = rack.context(
+                    "no rack to talk to: run `musher dev`, or set MUSHER_HOST and MUSHER_TOKEN",
+                )?;
+                let nexus = rack.nexus.first().context("the dev rack has no Nexus")?;
+                Self::new(&nexus.url, &token.unwrap_or(rack.token))
+            }
+        }
+    }
+
+    pub(crate) fn new(host: &str, token: &Token) -> Result<Self> {
+        let url =
+            reqwest::Url::parse(host).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let url = url.with_context(|| {
+            format!("MUSHER_HOST: expected a URL such as http://127.0.0.1:12220, not {host:?}")
+        })?;
+        let timeout = Duration::from_secs(u64::from(WAIT_MAX_SECS) + 30);
+        let mut http =
+            client::http_builder(token, timeout).connect_timeout(Duration::from_secs(10));
+        if url.scheme() == "http" {
+            // A proxy would see the token, and the system's certificates are slow to load.
+            http = http.no_proxy().tls_certs_only([]);
+        }
+        let host = host.trim_end_matches('/').to_owned();
+        Ok(Self { client: Client::new_with_client(&host, http.build()?), host })
+    }
+
+    /// The value of a call, or an error in the user's terms.
+    pub(crate) fn get<T>(&self, response: Response<T>) -> Result<T> {
+        client::outcome(response).map_err(|error| self.explain(error))
+    }
+
+    /// Every item of a list.
+    async fn all<T>(&self, pages: impl Stream<Item = Result<T, ClientError>>) -> Result<Vec<T>> {
+        pages.try_collect().await.map_err(|error| self.explain(error.into()))
+    }
+
+    fn explain(&self, error: CallError) -> anyhow::Error {
+        match error {
+            CallError::Refused { status, message, .. } => {
+                anyhow!("{} (HTTP {})", printable(&message), status.as_u16())
+            }
+            other => anyhow!("Nexus at {} {other}", self.host),
+        }
+    }
+}
