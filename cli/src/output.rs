@@ -65,7 +65,8 @@ pub(crate) fn fields(pairs: &[(&str, String)]) -> Result<()> {
 fn aligned(rows: impl Iterator<Item = Vec<String>>) -> Result<()> {
     let mut out = TabWriter::new(stdout().lock()).padding(2);
     for row in rows {
-        let cells: Vec<_> = row.iter().map(|cell| printable(if cell.is_empty() { "-" } else { cell })).collect();
+        let cells: Vec<_> =
+            row.iter().map(|cell| printable(if cell.is_empty() { "-" } else { cell })).collect();
         writeln!(out, "{}", cells.join("\t"))?;
     }
     Ok(out.flush()?)

@@ -1,5 +1,7 @@
 //! How the command answers before it has a rack to talk to.
 
+#![allow(clippy::unwrap_used, reason = "a helper that fails, fails its test")]
+
 use std::process::Command;
 
 /// Runs `musher`, which must fail, and returns its status and complaint.

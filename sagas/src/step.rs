@@ -96,7 +96,7 @@ impl Step {
 
     async fn run_intercepted(&self, cx: &StepContext, phase: Phase) -> Result<(), Error> {
         let has_effect = phase == self.phase;
-        if has_effect {
+        if has_effect || phase == Phase::Undo {
             cx.journal.save_before_effect().await?;
         }
         loop {

@@ -1,0 +1,201 @@
+-- The oldest schema that can be upgraded: dbinit.sql at version 1. Tests upgrade it and compare.
+
+BEGIN;
+
+CREATE TABLE silo (
+    id UUID PRIMARY KEY,
+    name TEXT NOT NULL UNIQUE,
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now()
+);
+
+CREATE TABLE silo_quota (
+    silo_id UUID PRIMARY KEY,
+    cpus INT8 NOT NULL CHECK (cpus >= 0),
+    memory_bytes INT8 NOT NULL CHECK (memory_bytes >= 0),
+    storage_bytes INT8 NOT NULL CHECK (storage_bytes >= 0),
+    used_cpus INT8 NOT NULL DEFAULT 0 CHECK (used_cpus >= 0),
+    used_memory_bytes INT8 NOT NULL DEFAULT 0 CHECK (used_memory_bytes >= 0),
+    used_storage_bytes INT8 NOT NULL DEFAULT 0 CHECK (used_storage_bytes >= 0)
+);
+
+CREATE TABLE silo_user (
+    id UUID PRIMARY KEY,
+    silo_id UUID NOT NULL,
+    name TEXT NOT NULL,
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_modified TIMESTAMPTZ NOT NULL DEFAULT now(),
+    UNIQUE (silo_id, name)
+);
+
+CREATE TABLE access_token (
+    id UUID PRIMARY KEY,
+    token_hash BYTEA NOT NULL UNIQUE,
+    user_id UUID NOT NULL,
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now()
+);
+
+CREATE TABLE project (
+    id UUID PRIMARY KEY,
+    silo_id UUID NOT NULL,
+    name TEXT NOT NULL,
+    description TEXT NOT NULL,
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_modified TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_deleted TIMESTAMPTZ
+);
+
+CREATE UNIQUE INDEX project_by_name ON project (silo_id, name) WHERE time_deleted IS NULL;
+
+CREATE TABLE rack (
+    id UUID PRIMARY KEY,
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_modified TIMESTAMPTZ NOT NULL DEFAULT now()
+);
+
+CREATE TYPE provision_policy AS ENUM ('provisionable', 'non_provisionable');
+
+CREATE TYPE sled_contact AS ENUM ('answering', 'erroring', 'unreachable');
+
+CREATE TABLE sled (
+    id UUID PRIMARY KEY,
+    rack_id UUID NOT NULL,
+    url TEXT NOT NULL,
+    serial TEXT NOT NULL,
+    part TEXT NOT NULL,
+    revision INT8 NOT NULL,
+    cpus INT8 NOT NULL CHECK (cpus >= 0),
+    memory_bytes INT8 NOT NULL CHECK (memory_bytes >= 0),
+    time_registered TIMESTAMPTZ NOT NULL DEFAULT now(),
+    reserved_cpus INT8 NOT NULL DEFAULT 0 CHECK (reserved_cpus >= 0),
+    reserved_memory_bytes INT8 NOT NULL DEFAULT 0 CHECK (reserved_memory_bytes >= 0),
+    provision_policy provision_policy NOT NULL DEFAULT 'provisionable',
+    contact sled_contact NOT NULL DEFAULT 'answering',
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_modified TIMESTAMPTZ NOT NULL DEFAULT now()
+);
+
+CREATE TYPE instance_state AS ENUM ('creating', 'no_vmm', 'vmm', 'failed', 'destroyed');
+
+CREATE TYPE instance_intent AS ENUM ('running', 'stopped', 'killed');
+
+CREATE TYPE auto_restart_policy AS ENUM ('never', 'best_effort');
+
+CREATE TABLE instance (
+    id UUID PRIMARY KEY,
+    project_id UUID NOT NULL,
+    name TEXT NOT NULL,
+    description TEXT NOT NULL,
+    hostname TEXT NOT NULL,
+    ncpus INT8 NOT NULL,
+    memory_bytes INT8 NOT NULL,
+    user_data BYTEA NOT NULL,
+    auto_restart_policy auto_restart_policy,
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_modified TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_deleted TIMESTAMPTZ,
+
+    generation INT8 NOT NULL DEFAULT 1,
+    state instance_state NOT NULL DEFAULT 'creating',
+    intent instance_intent NOT NULL DEFAULT 'stopped',
+    time_state_updated TIMESTAMPTZ NOT NULL DEFAULT now(),
+    active_vmm_id UUID,
+    target_vmm_id UUID,
+    restart_count INT4 NOT NULL DEFAULT 0,
+    time_last_auto_restarted TIMESTAMPTZ,
+    time_restart_due TIMESTAMPTZ,
+
+    CONSTRAINT instance_vmm_iff_linked CHECK ((state = 'vmm') = (active_vmm_id IS NOT NULL)),
+    CONSTRAINT instance_deleted_iff_destroyed
+        CHECK ((state = 'destroyed') = (time_deleted IS NOT NULL))
+);
+
+CREATE UNIQUE INDEX instance_by_name ON instance (project_id, name) WHERE time_deleted IS NULL;
+CREATE INDEX instance_by_id ON instance (project_id, id) WHERE time_deleted IS NULL;
+CREATE INDEX instance_awaiting_restart ON instance (time_restart_due)
+    WHERE time_restart_due IS NOT NULL;
+CREATE INDEX instance_being_created ON instance (id) WHERE state = 'creating';
+
+CREATE TYPE vmm_state AS ENUM (
+    'creating', 'starting', 'running', 'rebooting', 'migrating', 'stopping', 'stopped',
+    'failed', 'destroyed', 'saga_unwound'
+);
+
+CREATE TABLE vmm (
+    id UUID PRIMARY KEY,
+    instance_id UUID NOT NULL,
+    sled_id UUID NOT NULL,
+    generation INT8 NOT NULL DEFAULT 0,
+    state vmm_state NOT NULL DEFAULT 'creating',
+    time_state_updated TIMESTAMPTZ NOT NULL DEFAULT now(),
+    reason TEXT,
+    stop_ordered BOOL NOT NULL DEFAULT false,
+    lost_before_stop BOOL NOT NULL DEFAULT false,
+    unwind_to instance_state NOT NULL,
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_deleted TIMESTAMPTZ
+);
+
+CREATE INDEX vmm_by_sled ON vmm (sled_id, instance_id) WHERE time_deleted IS NULL;
+CREATE INDEX vmm_by_state ON vmm (state, id) WHERE time_deleted IS NULL;
+CREATE INDEX vmm_by_instance ON vmm (instance_id, time_created);
+
+CREATE TABLE reservation (
+    vmm_id UUID PRIMARY KEY,
+    sled_id UUID NOT NULL,
+    silo_id UUID NOT NULL,
+    cpus INT8 NOT NULL,
+    memory_bytes INT8 NOT NULL
+);
+
+CREATE TABLE instance_event (
+    id UUID PRIMARY KEY,
+    instance_id UUID NOT NULL,
+    time TIMESTAMPTZ NOT NULL DEFAULT clock_timestamp(),
+    kind TEXT NOT NULL,
+    message TEXT NOT NULL
+);
+
+CREATE INDEX instance_event_by_time ON instance_event (instance_id, time, id);
+
+CREATE TABLE nexus_lease (
+    nexus_id UUID PRIMARY KEY,
+    time_expires TIMESTAMPTZ NOT NULL
+);
+
+CREATE TYPE saga_state AS ENUM ('running', 'unwinding', 'done', 'stuck');
+
+CREATE TABLE saga (
+    id UUID PRIMARY KEY,
+    name TEXT NOT NULL,
+    subject_id UUID NOT NULL,
+    params JSONB NOT NULL,
+    steps JSONB NOT NULL,
+    owner_id UUID NOT NULL,
+    generation INT8 NOT NULL DEFAULT 1,
+    state saga_state NOT NULL DEFAULT 'running',
+    log JSONB NOT NULL DEFAULT '[]',
+    steps_done INT4 NOT NULL DEFAULT 0,
+    error TEXT,
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_updated TIMESTAMPTZ NOT NULL DEFAULT now()
+);
+
+CREATE INDEX saga_by_state ON saga (state, id);
+
+INSERT INTO silo (id, name) VALUES ('6d757368-6572-4000-8000-000000000001', 'default');
+
+INSERT INTO silo_quota (silo_id, cpus, memory_bytes, storage_bytes)
+VALUES ('6d757368-6572-4000-8000-000000000001', 1000000, 4503599627370496, 4503599627370496);
+
+INSERT INTO silo_user (id, silo_id, name)
+VALUES ('6d757368-6572-4000-8000-000000000002', '6d757368-6572-4000-8000-000000000001', 'admin');
+
+CREATE TABLE db_metadata (
+    singleton BOOL PRIMARY KEY CHECK (singleton),
+    version INT8 NOT NULL,
+    steps_done INT8 NOT NULL
+);
+
+INSERT INTO db_metadata (singleton, version, steps_done) VALUES (true, 1, 0);
+
+COMMIT;

@@ -1,0 +1,76 @@
+//! `check` reports each kind of violation that is planted for it.
+
+use crate::agent::boot_stranger;
+use crate::harness::{Rack, eventually};
+
+const UNLINK: &str = "UPDATE instance SET state = 'no_vmm', active_vmm_id = NULL";
+
+#[tokio::test]
+async fn each_contradiction_between_tables_is_reported() {
+    let rack = Rack::new().await;
+    rack.running("web").await;
+    rack.sagas_finished().await;
+    let relink = "UPDATE instance SET state = 'vmm', active_vmm_id = (SELECT id FROM vmm)";
+    for (plant, mend, kinds) in [
+        (
+            "UPDATE vmm SET time_deleted = now()",
+            "UPDATE vmm SET time_deleted = NULL",
+            &["instance_vmm_missing", "reservation_leaked"][..],
+        ),
+        (
+            "UPDATE project SET time_deleted = now()",
+            "UPDATE project SET time_deleted = NULL",
+            &["instance_project_missing"],
+        ),
+        (UNLINK, relink, &["vmm_unlinked"]),
+        ("UPDATE instance SET ncpus = 3", "UPDATE instance SET ncpus = 2", &["vmm_unreserved"]),
+        (
+            "UPDATE sled SET reserved_cpus = 3",
+            "UPDATE sled SET reserved_cpus = 2",
+            &["sled_miscounted"],
+        ),
+        ("UPDATE sled SET cpus = 1", "UPDATE sled SET cpus = 64", &["sled_over_capacity"]),
+        (
+            "UPDATE silo_quota SET used_cpus = 0",
+            "UPDATE silo_quota SET used_cpus = 2",
+            &["quota_miscounted"],
+        ),
+        ("UPDATE saga SET state = 'stuck'", "UPDATE saga SET state = 'done'", &["saga_stuck"]),
+    ] {
+        rack.db.execute(plant).await;
+        assert_eq!(rack.violations().await, kinds, "{plant}");
+        rack.db.execute(mend).await;
+        assert_eq!(rack.violations().await, Vec::<String>::new(), "{mend}");
+    }
+}
+
+#[tokio::test]
+async fn a_vmm_that_its_sled_has_lost_is_reported() {
+    let rack = Rack::new().await;
+    rack.sleds[0].act(rack.running("web").await, "forget").await;
+    assert_eq!(rack.violations().await, ["vmm_missing_from_sled"]);
+}
+
+#[tokio::test]
+async fn a_vmm_that_the_database_holds_dead_is_reported_and_killed() {
+    let rack = Rack::new().await;
+    rack.running("web").await;
+    rack.db.execute(&format!("{UNLINK}; UPDATE vmm SET state = 'failed'")).await;
+    assert_eq!(rack.violations().await, ["vmm_undead"]);
+    rack.run_task("instance_watcher").await;
+    eventually("it is killed", async || rack.sleds[0].guests().await.is_empty()).await;
+    rack.assert_nothing_held().await;
+}
+
+#[tokio::test]
+async fn a_vmm_that_the_database_has_never_heard_of_is_reported_and_not_killed() {
+    let rack = Rack::new().await;
+    let id = boot_stranger(&rack.sleds[0]).await;
+    let errors = rack.run_task("instance_watcher").await.errors;
+    assert!(
+        errors[0].contains(&format!("VMM {id}, which the database has never heard of")),
+        "{errors:?}"
+    );
+    assert_eq!(rack.violations().await, ["vmm_unknown"]);
+    assert_eq!(rack.sleds[0].guests().await.len(), 1);
+}

@@ -1,0 +1,135 @@
+//! What the datastore promises beneath the API.
+
+use crate::harness::{Database, Rack, eventually, refusal};
+use crate::instances::start_point;
+use musher_api::vmm::{ReportedState, VmmReport};
+use musher_common::{ErrorKind, NexusId, SagaId, VmmId};
+use musher_db_model::{NewSaga, SagaFence, StartCause};
+use musher_db_queries::LostVmm;
+use musher_db_queries::UpdateOutcome::{Gone, Stale, Updated};
+use musher_sagas::intercept::{Moment, Verdict};
+use oxide::types::InstanceState::{Failed, Running, Stopped, Stopping};
+use serde_json::json;
+
+#[tokio::test]
+async fn generation_checked_updates_tell_updated_stale_and_gone_apart() {
+    let rack = Rack::new().await;
+    let (id, store) = (rack.running("web").await, &rack.datastore);
+    let vmm = store.instance_fetch(id.into()).await.unwrap().vmm.unwrap();
+    let report =
+        |generation, state| VmmReport { generation, state, reason: None, stop_ordered: false };
+    let newer = report(vmm.generation.next(), ReportedState::Rebooting);
+    assert_eq!(store.vmm_report(&vmm, &newer).await, Ok(Updated));
+    // `vmm` is now out of date, so it is the database that has to notice.
+    assert_eq!(store.vmm_report(&vmm, &newer).await, Ok(Stale));
+    assert_eq!(store.vmm_mark_lost(&vmm, LostVmm::NotListed).await, Ok(Updated));
+    assert_eq!(store.vmm_mark_lost(&vmm, LostVmm::NotListed).await, Ok(Stale));
+    let newest = report(newer.generation.next(), ReportedState::Running);
+    assert_eq!(store.vmm_report(&vmm, &newest).await, Ok(Stale));
+    assert_eq!(rack.state(id).await, Stopping);
+
+    let seen = store.instance_fetch(id.into()).await.unwrap();
+    let settlement = seen.settle(None).unwrap();
+    assert_eq!(store.instance_settle(&seen, &settlement).await, Ok(Updated));
+    assert_eq!(store.instance_settle(&seen, &settlement).await, Ok(Stale));
+    assert_eq!((rack.state(id).await, rack.provisioned().await), (Failed, (0, 0)));
+    rack.delete(id).await.unwrap();
+    assert_eq!(store.instance_settle(&seen, &settlement).await, Ok(Gone));
+    rack.db.execute("DELETE FROM vmm").await;
+    assert_eq!(store.vmm_report(&vmm, &newest).await, Ok(Gone));
+}
+
+#[tokio::test]
+async fn the_updater_unlinks_a_target_that_has_ended() {
+    let rack = Rack::new().await;
+    let (id, target) = (rack.running("web").await, VmmId::random());
+    rack.db
+        .execute(&format!(
+            "INSERT INTO vmm (id, instance_id, sled_id, state, unwind_to)
+             SELECT '{target}', instance_id, sled_id, 'failed', 'vmm' FROM vmm;
+             UPDATE instance SET target_vmm_id = '{target}'"
+        ))
+        .await;
+    rack.run_task("instance_updater").await;
+    assert_eq!(rack.db.count("instance WHERE target_vmm_id IS NULL").await, 1);
+    assert_eq!(
+        (rack.state(id).await, rack.db.count("vmm WHERE time_deleted IS NULL").await),
+        (Running, 1)
+    );
+}
+
+#[tokio::test]
+async fn a_fenced_handle_writes_only_until_its_saga_is_adopted() {
+    let rack = Rack::new().await;
+    let (id, saga_id, owner_id) = (rack.stopped("web").await, SagaId::random(), NexusId::random());
+    let saga = NewSaga {
+        id: saga_id,
+        name: "test",
+        subject_id: id,
+        params: json!({}),
+        steps: json!([]),
+        owner_id,
+    };
+    rack.datastore.saga_create(&saga).await.unwrap();
+    let old = SagaFence { id: saga_id, generation: musher_common::Generation::FIRST };
+    let adopted = rack.datastore.saga_adopt(old, rack.config.id).await.unwrap().unwrap();
+    assert!(rack.datastore.saga_adopt(old, owner_id).await.unwrap().is_none());
+    assert_eq!(rack.datastore.saga_save(old, &adopted.progress).await, Ok(Stale));
+
+    let place = async |fence| {
+        rack.datastore
+            .fenced(fence)
+            .instance_place(id.into(), VmmId::random(), StartCause::User)
+            .await
+    };
+    assert_eq!(place(old).await.unwrap_err().kind(), ErrorKind::Unavailable);
+    assert_eq!(rack.state(id).await, Stopped);
+    place(adopted.fence()).await.unwrap();
+    assert_eq!(rack.db.count("vmm").await, 1);
+}
+
+#[tokio::test]
+async fn a_transaction_that_loses_a_deadlock_is_run_again() {
+    let rack = Rack::new().await;
+    let (id, rival) = (rack.stopped("web").await, rack.db.connect().await);
+    // The rival locks in the wrong order, and never gives way.
+    rival
+        .batch_execute("SET deadlock_timeout = '1h'; BEGIN; SELECT 1 FROM silo_quota FOR UPDATE")
+        .await
+        .unwrap();
+    rack.db.execute(&format!("ALTER DATABASE {} SET deadlock_timeout = '2s'", rack.db.name)).await;
+    let store = musher_db_queries::DataStore::connect(&rack.db.url).await.unwrap();
+    let (placed, ()) =
+        tokio::join!(store.instance_place(id.into(), VmmId::random(), StartCause::User), async {
+            let blocked =
+                "pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
+            eventually("the placement waits", async || rack.db.count(blocked).await == 1).await;
+            // This returns only once the placement has been aborted and has let go of the instance.
+            rival.batch_execute("SELECT 1 FROM instance FOR UPDATE; COMMIT").await.unwrap();
+        });
+    placed.unwrap();
+    assert_eq!(rack.db.count("reservation").await, 1);
+}
+
+#[tokio::test]
+async fn while_the_database_is_away_requests_get_503_and_sagas_wait() {
+    let rack = Rack::new().await;
+    let id = rack.stopped("web").await;
+    let allow = |yes: bool| format!("ALTER DATABASE {} ALLOW_CONNECTIONS {yes}", rack.db.name);
+    let mut pause = rack.script.pause_at(start_point("place", Moment::Before));
+    let (start, ()) = tokio::join!(rack.start(id), async {
+        pause.reached().await;
+        Database::administer(&allow(false)).await;
+        let others = "datname = current_database() AND pid <> pg_backend_pid()";
+        rack.db
+            .execute(&format!(
+                "SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity WHERE {others}"
+            ))
+            .await;
+        pause.release(Verdict::Proceed);
+        refusal(rack.project_create("lab").await).assert_is(503, "the database is unavailable");
+        Database::administer(&allow(true)).await;
+    });
+    start.unwrap();
+    rack.wait(id, Running).await;
+}

@@ -1,0 +1,217 @@
+//! A user of the external API: through Oxide's SDK wherever that has the call.
+
+use super::{PATIENCE, eventually};
+use musher_api::external::{InstanceEvent, InstancePlacement, Task, TaskRun};
+use oxide::types::{self, InstanceAutoRestartPolicy, InstanceState};
+use oxide::{ClientInstancesExt, ClientProjectsExt, ClientSilosExt};
+use reqwest::Method;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use uuid::Uuid;
+
+pub(crate) const GIB: u64 = 1 << 30;
+
+type SdkResult<T> = Result<oxide::ResponseValue<T>, oxide::Error<types::Error>>;
+
+/// An error response.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Refusal {
+    pub(crate) status: u16,
+    pub(crate) code: String,
+    pub(crate) message: String,
+}
+
+impl Refusal {
+    #[track_caller]
+    pub(crate) fn assert_is(&self, status: u16, words: &str) {
+        assert!(
+            self.status == status && self.message.contains(words),
+            "expected {status} {words:?}: {self:?}"
+        );
+    }
+}
+
+/// The error response that a call through the SDK must have got.
+#[track_caller]
+pub(crate) fn refusal<T: std::fmt::Debug>(result: SdkResult<T>) -> Refusal {
+    let Err(oxide::Error::ErrorResponse(response)) = result else {
+        panic!("expected a refusal: {result:?}")
+    };
+    let (status, body) = (response.status().as_u16(), response.into_inner());
+    Refusal { status, code: body.error_code.unwrap_or_default(), message: body.message }
+}
+
+#[derive(Clone)]
+pub(crate) struct Api {
+    pub(crate) sdk: oxide::Client,
+    pub(crate) http: reqwest::Client,
+    pub(crate) url: String,
+}
+
+impl Api {
+    pub(crate) fn new(url: &str, token: &str) -> Self {
+        let http = musher_api::client::rack_http(&token.parse().unwrap(), PATIENCE).unwrap();
+        Self { sdk: oxide::Client::new_with_client(url, http.clone()), http, url: url.to_owned() }
+    }
+
+    /// Sends a request, and returns its status and body.
+    pub(crate) async fn send(
+        &self,
+        method: Method,
+        path: &str,
+        body: impl Into<reqwest::Body>,
+    ) -> (u16, Value) {
+        let response = self
+            .http
+            .request(method, format!("{}{path}", self.url))
+            .body(body)
+            .send()
+            .await
+            .unwrap();
+        (response.status().as_u16(), response.json().await.unwrap_or_default())
+    }
+
+    pub(crate) async fn get<T: DeserializeOwned>(&self, path: &str) -> T {
+        let (status, body) = self.send(Method::GET, path, "").await;
+        assert_eq!(status, 200, "{path}: {body}");
+        serde_json::from_value(body).unwrap()
+    }
+
+    pub(crate) async fn items<T: DeserializeOwned>(&self, path: &str) -> Vec<T> {
+        serde_json::from_value(self.get::<Value>(path).await["items"].take()).unwrap()
+    }
+
+    pub(crate) async fn project_create(&self, name: &str) -> SdkResult<types::Project> {
+        self.sdk.project_create().body_map(|body| body.name(name).description("")).send().await
+    }
+
+    /// Creates an instance of 2 vCPUs and 1 GiB in the project `demo`, with any changes.
+    pub(crate) async fn try_create(
+        &self,
+        name: &str,
+        change: impl FnOnce(types::builder::InstanceCreate) -> types::builder::InstanceCreate,
+    ) -> SdkResult<types::Instance> {
+        let body = types::InstanceCreate::builder()
+            .name(name)
+            .description("")
+            .hostname("guest")
+            .ncpus(2)
+            .memory(GIB);
+        self.sdk.instance_create().project("demo").body(change(body)).send().await
+    }
+
+    pub(crate) async fn stopped(&self, name: &str) -> Uuid {
+        self.try_create(name, |body| body.start(false)).await.unwrap().id
+    }
+
+    /// A running instance that stays failed if it fails.
+    pub(crate) async fn running(&self, name: &str) -> Uuid {
+        self.running_with(name, InstanceAutoRestartPolicy::Never).await
+    }
+
+    pub(crate) async fn running_with(&self, name: &str, policy: InstanceAutoRestartPolicy) -> Uuid {
+        let id = self.try_create(name, |body| body.auto_restart_policy(policy)).await.unwrap().id;
+        self.wait(id, InstanceState::Running).await;
+        id
+    }
+
+    pub(crate) async fn start(&self, id: Uuid) -> SdkResult<types::Instance> {
+        self.sdk.instance_start().instance(id).send().await
+    }
+
+    pub(crate) async fn stop(&self, id: Uuid) -> SdkResult<types::Instance> {
+        self.sdk.instance_stop().instance(id).send().await
+    }
+
+    pub(crate) async fn reboot(&self, id: Uuid) -> SdkResult<types::Instance> {
+        self.sdk.instance_reboot().instance(id).send().await
+    }
+
+    pub(crate) async fn delete(&self, id: Uuid) -> SdkResult<()> {
+        self.sdk.instance_delete().instance(id).send().await
+    }
+
+    pub(crate) async fn force_stop(&self, id: Uuid) -> u16 {
+        self.send(Method::POST, &format!("/musher/v1/instances/{id}/force-stop"), "").await.0
+    }
+
+    pub(crate) async fn view(&self, id: Uuid) -> types::Instance {
+        self.sdk.instance_view().instance(id).send().await.unwrap().into_inner()
+    }
+
+    pub(crate) async fn state(&self, id: Uuid) -> InstanceState {
+        self.view(id).await.run_state
+    }
+
+    pub(crate) async fn wait(&self, id: Uuid, state: InstanceState) {
+        let path = format!("/musher/v1/instances/{id}/wait?state={state}&timeout_secs=80");
+        let answer: Value = self.get(&path).await;
+        assert_eq!(answer["reached"], true, "never {state}: {:#?}", self.events(id).await);
+    }
+
+    /// Takes an instance from any state to deleted.
+    pub(crate) async fn discard(&self, id: Uuid) {
+        assert_eq!(self.force_stop(id).await, 202);
+        self.wait(id, InstanceState::Stopped).await;
+        self.delete(id).await.unwrap();
+    }
+
+    pub(crate) async fn events(&self, id: Uuid) -> Vec<InstanceEvent> {
+        self.items(&format!("/musher/v1/instances/{id}/events")).await
+    }
+
+    /// The message of the instance's latest event of `kind`.
+    pub(crate) async fn event(&self, id: Uuid, kind: &str) -> String {
+        let events = self.events(id).await;
+        let found = events.iter().rfind(|event| event.kind == kind);
+        found.unwrap_or_else(|| panic!("no {kind} event in {events:#?}")).message.clone()
+    }
+
+    pub(crate) async fn placement(&self, id: Uuid) -> InstancePlacement {
+        self.get(&format!("/musher/v1/instances/{id}/placement")).await
+    }
+
+    /// The vCPUs and bytes of memory that are charged to the quota.
+    pub(crate) async fn provisioned(&self) -> (i64, u64) {
+        let used = self.sdk.utilization_view().send().await.unwrap().into_inner().provisioned;
+        (used.cpus, *used.memory)
+    }
+
+    /// The kinds of violation that `check` finds.
+    pub(crate) async fn violations(&self) -> Vec<String> {
+        let check: musher_api::external::Check = self.get("/musher/v1/check").await;
+        check.violations.into_iter().map(|violation| violation.kind).collect()
+    }
+
+    /// Activates a task, and returns a run that began afterwards.
+    pub(crate) async fn activate(&self, name: &str) -> TaskRun {
+        let (status, before) =
+            self.send(Method::POST, &format!("/musher/v1/tasks/{name}/activate"), "").await;
+        assert_eq!(status, 202, "{before}");
+        let mut run = None;
+        eventually("the task has run", async || {
+            let task = self
+                .items::<Task>("/musher/v1/tasks")
+                .await
+                .into_iter()
+                .find(|task| task.name == name);
+            run = task
+                .unwrap()
+                .last_run
+                .filter(|run| run.number > before["runs_started"].as_u64().unwrap());
+            run.is_some()
+        })
+        .await;
+        run.unwrap()
+    }
+
+    /// Activates a task until a run has seen all of its work through.
+    pub(crate) async fn run_task(&self, name: &str) -> TaskRun {
+        let mut run = None;
+        eventually("the task has nothing unfinished", async || {
+            run.insert(self.activate(name).await).unfinished == 0
+        })
+        .await;
+        run.unwrap()
+    }
+}

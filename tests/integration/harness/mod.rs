@@ -1,0 +1,26 @@
+//! What the tests are built from.
+
+mod api;
+mod database;
+mod dev_rack;
+mod rack;
+mod script;
+
+pub(crate) use api::{Api, GIB, refusal};
+pub(crate) use database::Database;
+pub(crate) use dev_rack::{DevRack, musher_binary};
+pub(crate) use rack::{Rack, Sled, Spec};
+
+use std::time::{Duration, Instant};
+
+/// How long anything may take before it counts as never. No test relies on being this slow.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Waits until `condition` holds.
+pub(crate) async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition().await {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+}

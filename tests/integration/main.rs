@@ -1,0 +1,19 @@
+//! Musher's integration tests: a real PostgreSQL, real servers, and Oxide's own SDK.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, reason = "a helper that fails, fails its test")]
+
+mod agent;
+mod bad_input;
+mod check;
+mod cli;
+mod datastore;
+mod dev;
+mod failures;
+mod harness;
+mod instances;
+mod migrator;
+mod placement;
+mod projects;
+mod restarts;
+mod sagas;
+mod schema;
