@@ -8,15 +8,20 @@ usage() {
 usage: ./x COMMAND
   dev [flags]     build, then run a rack on this machine (./x dev --help lists the flags)
   test [filter]   run every test, or those whose names contain the filter
+  bench [--json]  run the benchmarks
   lint            check formatting and run clippy, warnings denied
 END
 }
 
 have() { command -v "$1" >/dev/null; }
 
-# Installs the system packages that are missing.
+# Installs the system packages that are missing. With "zfs", also what the ZFS tests need.
 set_up() {
     local missing=()
+    # zfs-fuse would displace a ZFS that the machine already has, and only root can run it.
+    if [ "${1:-}" = zfs ] && [ "$(id -u)" = 0 ] && [ -e /dev/fuse ] && have apt-get && ! have zfs; then
+        missing+=(zfs-fuse)
+    fi
     have cc || missing+=(build-essential)
     [ -s /etc/ssl/certs/ca-certificates.crt ] || ! have apt-get || missing+=(ca-certificates)
     have initdb || compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || missing+=(postgresql)
@@ -44,9 +49,14 @@ dev)
     exec cargo run --manifest-path "$root/Cargo.toml" --locked --release --bin musher -- dev "$@"
     ;;
 test)
-    set_up
+    set_up zfs
     cd "$root"
     exec cargo test --locked --workspace --no-fail-fast -- "$@"
+    ;;
+bench)
+    set_up zfs
+    cd "$root"
+    exec cargo bench --locked --workspace --bench datasets -- "$@"
     ;;
 lint)
     set_up

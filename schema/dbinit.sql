@@ -92,8 +92,67 @@ CREATE TABLE sled (
     reserved_memory_bytes INT8 NOT NULL DEFAULT 0 CHECK (reserved_memory_bytes >= 0),
     provision_policy provision_policy NOT NULL DEFAULT 'provisionable',
     contact sled_contact NOT NULL DEFAULT 'answering',
+    -- Raised by every change to the sled's wanted storage: wanted_key_epoch and its datasets.
+    storage_generation INT8 NOT NULL DEFAULT 1,
+    wanted_key_epoch INT8 NOT NULL DEFAULT 1,
+    -- What it last reported: the epoch of its keys or, while it is locked, the cause.
+    key_epoch INT8,
+    locked_cause TEXT,
+    storage_errors TEXT[] NOT NULL DEFAULT '{}',
     time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
     time_modified TIMESTAMPTZ NOT NULL DEFAULT now()
+);
+
+--
+-- Storage. docs/storage.md explains it. A sled's row lock covers its pools and datasets.
+--
+
+-- A pool and the physical disk that holds it, as its sled last reported them.
+CREATE TABLE pool (
+    id UUID PRIMARY KEY,
+    sled_id UUID NOT NULL,
+    name TEXT NOT NULL,
+    vendor TEXT NOT NULL,
+    model TEXT NOT NULL,
+    serial TEXT NOT NULL,
+    backend TEXT NOT NULL,
+    enforces_properties BOOL NOT NULL,
+    path TEXT NOT NULL,
+    size_bytes INT8 NOT NULL,
+    fault TEXT,
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_modified TIMESTAMPTZ NOT NULL DEFAULT now()
+);
+
+CREATE INDEX pool_by_sled ON pool (sled_id, id);
+
+CREATE TYPE dataset_kind AS ENUM ('disks', 'images', 'general');
+
+CREATE TYPE compression AS ENUM ('off', 'on', 'gzip', 'lz4', 'zstd');
+
+-- A row stays until its sled reports the dataset destroyed.
+CREATE TABLE dataset (
+    id UUID PRIMARY KEY,
+    pool_id UUID NOT NULL,
+
+    -- What is wanted. The name is that within the pool.
+    name TEXT NOT NULL,
+    kind dataset_kind NOT NULL,
+    quota_bytes INT8 CHECK (quota_bytes > 0),
+    reservation_bytes INT8 CHECK (reservation_bytes > 0),
+    compression compression NOT NULL,
+    destroy BOOL NOT NULL DEFAULT false,
+    time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
+    time_modified TIMESTAMPTZ NOT NULL DEFAULT now(),
+
+    -- What its sled last reported. 'reported' is false from a change, or a start of the agent,
+    -- until the next report.
+    reported BOOL NOT NULL DEFAULT false,
+    ready BOOL NOT NULL DEFAULT false,
+    drift TEXT[] NOT NULL DEFAULT '{}',
+    key_epoch INT8,
+
+    UNIQUE (pool_id, name)
 );
 
 --

@@ -3,6 +3,7 @@
 use crate::external::Baseboard;
 use crate::extract::{Body, Path};
 use crate::sled::SledPath;
+use crate::storage::KeyState;
 use crate::vmm::{VmmPath, VmmReport};
 use dropshot::{HttpError, HttpResponseUpdatedNoContent, RequestContext};
 use musher_common::{ByteCount, RackId};
@@ -21,6 +22,7 @@ pub struct SledRegistration {
     pub cpus: u32,
     /// The memory that guests may use.
     pub memory: ByteCount,
+    pub keys: KeyState,
 }
 
 /// Both calls may be repeated and reordered freely.

@@ -7,6 +7,7 @@ pub mod external;
 pub mod extract;
 pub mod internal;
 pub mod sled;
+pub mod storage;
 pub mod vmm;
 
 use std::net::SocketAddr;

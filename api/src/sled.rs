@@ -1,6 +1,7 @@
 //! The API that an agent serves, through which Nexus gives orders.
 
 use crate::extract::{Body, Path};
+use crate::storage::{StorageConfig, StorageReport};
 use crate::vmm::{ListedVmm, VmmOrder, VmmPath, VmmReport, VmmSpec};
 use dropshot::{HttpError, HttpResponseDeleted, HttpResponseOk, RequestContext};
 use musher_common::SledId;
@@ -53,4 +54,14 @@ pub trait SledApi {
         rqctx: RequestContext<Self::Context>,
         path: Path<VmmPath>,
     ) -> Result<HttpResponseDeleted, HttpError>;
+
+    /// Store the sled's storage configuration, and bring its storage in line with it.
+    ///
+    /// An older generation, or the same one with other content, gets a 409.
+    #[endpoint { method = PUT, path = "/sleds/{sled_id}/storage", request_body_max_bytes = 1024 * 1024 }]
+    async fn storage_ensure(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<SledPath>,
+        config: Body<StorageConfig>,
+    ) -> Result<HttpResponseOk<StorageReport>, HttpError>;
 }

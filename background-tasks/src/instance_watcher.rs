@@ -1,6 +1,7 @@
 //! Compares each sled's listing with the database. This is the backstop for lost reports,
 //! lost VMMs and lost orders.
 
+use crate::MAX_SLEDS_AT_ONCE;
 use crate::driver::{Tally, Task};
 use crate::jobs::Jobs;
 use musher_api::vmm::VmmReport;
@@ -10,9 +11,6 @@ use musher_db_queries::{LostVmm, UpdateOutcome};
 use musher_sagas::{Executor, SledClient};
 use std::collections::HashMap;
 use std::sync::Arc;
-
-/// A job spends its time waiting for a sled, so this only bounds the open sockets.
-const MAX_SLEDS_AT_ONCE: usize = 512;
 
 pub(crate) fn task(executor: Arc<Executor>) -> impl Task {
     Watcher { executor, jobs: Jobs::new(MAX_SLEDS_AT_ONCE) }

@@ -3,6 +3,7 @@
 //! A task takes no input: it finds its work in the database, and can always be run again.
 
 mod abandoned_vmm_reaper;
+mod dataset_reconciler;
 mod driver;
 mod instance_reincarnation;
 mod instance_updater;
@@ -21,6 +22,9 @@ use std::time::Duration;
 /// The most objects that one run takes on.
 const BATCH: u32 = 256;
 
+/// A sled's job spends its time waiting for the sled, so this only bounds the open sockets.
+const MAX_SLEDS_AT_ONCE: usize = 512;
+
 /// Starts every task. `period` replaces the reconcilers' own periods, if it is given.
 pub fn start(executor: &Arc<Executor>, period: Option<Duration>) -> Driver {
     let context = executor.context();
@@ -37,6 +41,7 @@ pub fn start(executor: &Arc<Executor>, period: Option<Duration>) -> Driver {
         every(1),
         wakeups.instance_reincarnation,
     );
+    driver.add(dataset_reconciler::task(context.clone()), every(5), wakeups.dataset_reconciler);
     driver.add(instance_updater::task(executor.clone()), every(2), wakeups.instance_updater);
     driver.add(instance_watcher::task(executor.clone()), every(5), wakeups.instance_watcher);
     driver.add(lease_renewal::task(executor.clone()), LEASE_TERM / 4, Arc::default());

@@ -56,6 +56,9 @@ pub(crate) async fn nexus(args: Args) -> Result<()> {
 pub(crate) async fn sled_agent(args: Args) -> Result<()> {
     let mut config: musher_sled_agent_sim::Config = config::load(&args.config)?;
     config.state_dir = args.resolve(&config.state_dir);
+    for pool in &mut config.storage.pools {
+        pool.path = pool.path.as_ref().map(|path| args.resolve(path));
+    }
     let (log, _flush) = logging::to_stderr("sled-agent");
     let mut stop = StopSignals::catch()?;
     let sled = SimAgent::start(&config, Default::default(), &log).await?;

@@ -31,14 +31,14 @@ pub fn replace(path: &Path, contents: &[u8], survives: Survives) -> io::Result<(
             file.sync_all()?;
         }
         fs::rename(&draft, path)?;
-        match path.parent() {
-            Some(folder) if survives == Survives::PowerCut => {
-                File::open(folder.join("."))?.sync_all()
-            }
-            _ => Ok(()),
-        }
+        if survives == Survives::PowerCut { sync_folder_of(path) } else { Ok(()) }
     };
     write().map_err(at(path))
+}
+
+/// Makes the creation, renaming or removal of `path` survive a power cut.
+pub fn sync_folder_of(path: &Path) -> io::Result<()> {
+    File::open(path.parent().unwrap_or(path).join("."))?.sync_all()
 }
 
 /// Reads a file that may not exist.

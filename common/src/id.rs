@@ -95,12 +95,16 @@ macro_rules! typed_ids {
 }
 
 typed_ids! {
+    /// Identifies a dataset.
+    DatasetId,
     /// Identifies an entry in an instance's history.
     EventId,
     /// Identifies an instance.
     InstanceId,
     /// Identifies a Nexus, across its restarts.
     NexusId,
+    /// Identifies a pool, and the physical disk that holds it.
+    PoolId,
     /// Identifies a project.
     ProjectId,
     /// Identifies a rack.

@@ -13,15 +13,18 @@ pub mod logging;
 mod name;
 pub mod retry;
 mod size;
+mod storage;
 mod token;
 
 pub use error::{Error, ErrorKind, error_chain};
 pub use generation::Generation;
 pub use id::{
-    EventId, InstanceId, NexusId, ProjectId, RackId, SagaId, SiloId, SledId, UserId, VmmId,
+    DatasetId, EventId, InstanceId, NexusId, PoolId, ProjectId, RackId, SagaId, SiloId, SledId,
+    UserId, VmmId,
 };
-pub use name::{Description, Hostname, Name, NameOrId};
+pub use name::{DatasetName, Description, Hostname, Name, NameOrId};
 pub use size::{ByteCount, CpuCount, InstanceMemory};
+pub use storage::{DiskIdentity, Epoch};
 pub use token::{Token, TokenHash};
 
 /// A value that breaks its type's rule. The message states the rule.

@@ -32,8 +32,7 @@ macro_rules! checked_text {
                 let (lengths, length) = ($lengths, text.chars().count());
                 if !lengths.contains(&u32::try_from(length).unwrap_or(u32::MAX)) {
                     return Err(InvalidValue::new(format!(
-                        "a {} has {} to {} characters, not {length}",
-                        stringify!($name).to_lowercase(), lengths.start(), lengths.end(),
+                        "expected {} to {} characters, not {length}", lengths.start(), lengths.end(),
                     )));
                 }
                 $check(&text).map_err(InvalidValue::new)?;
@@ -109,6 +108,36 @@ checked_text!(
     0..=512_u32,
     r"^[^\x00]*$"
 );
+
+checked_text!(
+    /// A path of names, such as `pool0/disks`. It is safe as part of a file's path or of a
+    /// command's argument.
+    DatasetName,
+    check_dataset_name,
+    1..=128_u32,
+    "^[a-z]([a-zA-Z0-9-]*[a-zA-Z0-9])?(/[a-z]([a-zA-Z0-9-]*[a-zA-Z0-9])?)*$"
+);
+
+impl DatasetName {
+    /// Splits off the first name. `None` if there is only one.
+    pub fn split_first(&self) -> Option<(&str, Self)> {
+        self.0.split_once('/').map(|(first, rest)| (first, Self(rest.to_owned())))
+    }
+
+    /// The name without its last part. `None` if there is only one.
+    pub fn parent(&self) -> Option<Self> {
+        self.0.rsplit_once('/').map(|(parent, _)| Self(parent.to_owned()))
+    }
+
+    /// How many names it is made of.
+    pub fn depth(&self) -> usize {
+        self.0.split('/').count()
+    }
+}
+
+fn check_dataset_name(text: &str) -> Result<(), &'static str> {
+    text.split('/').try_for_each(check_name)
+}
 
 fn is_label_char(c: char) -> bool {
     c.is_ascii_alphanumeric() || c == '-'
@@ -244,5 +273,13 @@ mod tests {
         let id = "a7f0b6a2-1c3d-4e5f-8a9b-0c1d2e3f4a5b";
         assert!(matches!(id.parse(), Ok(NameOrId::Id(_))));
         assert!(matches!(id.replace('-', "").parse(), Ok(NameOrId::Name(_))));
+    }
+
+    #[test]
+    fn a_dataset_name_cannot_leave_its_pool_or_become_an_option() {
+        assert_eq!("a/b-1/c".parse::<DatasetName>().unwrap().parent().unwrap().as_str(), "a/b-1");
+        for bad in ["", "/a", "a/", "a//b", "a/..", "a/.b", "-r", "a/-r", "a@snap", "a b", "a\tb"] {
+            assert!(bad.parse::<DatasetName>().is_err(), "{bad:?}");
+        }
     }
 }

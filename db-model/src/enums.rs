@@ -2,8 +2,8 @@
 
 use diesel::pg::{Pg, PgValue};
 use diesel::{deserialize, serialize};
-use musher_api::external;
 use musher_api::vmm::ReportedState;
+use musher_api::{external, storage};
 use std::io::Write;
 use strum::VariantNames;
 
@@ -45,6 +45,12 @@ macro_rules! sql_enums {
 sql_enums! {
     /// Whether a failed instance is started again without being asked.
     AutoRestartPolicy, AutoRestartPolicyType, "auto_restart_policy" { Never, BestEffort }
+
+    /// How a dataset is compressed.
+    Compression, CompressionType, "compression" { Off, On, Gzip, Lz4, Zstd }
+
+    /// What a dataset is for.
+    DatasetKind, DatasetKindType, "dataset_kind" { Disks, Images, General }
 
     /// What an instance's user last asked for.
     InstanceIntent, InstanceIntentType, "instance_intent" { Running, Stopped, Killed }
@@ -113,6 +119,8 @@ macro_rules! same_variants {
 }
 
 same_variants!(AutoRestartPolicy, external::InstanceAutoRestartPolicy: Never, BestEffort);
+same_variants!(Compression, storage::Compression: Off, On, Gzip, Lz4, Zstd);
+same_variants!(DatasetKind, storage::DatasetKind: Disks, Images, General);
 same_variants!(ProvisionPolicy, external::SledProvisionPolicy: Provisionable, NonProvisionable);
 same_variants!(SagaState, external::SagaState: Running, Unwinding, Done, Stuck);
 same_variants!(ReportedState => VmmState:

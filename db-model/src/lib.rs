@@ -10,6 +10,7 @@ pub mod placement;
 mod saga;
 mod silo;
 mod sled;
+mod storage;
 pub mod tables;
 
 pub use enums::*;
@@ -19,3 +20,12 @@ pub use lifecycle::{Settlement, StartCause, StartPlan};
 pub use saga::{NewSaga, Saga, SagaFence, SagaProgress};
 pub use silo::{Actor, Project, Quota};
 pub use sled::{Rack, Sled};
+pub use storage::{
+    Dataset, DatasetSettings, DatasetState, KeyColumns, Pool, PoolFacts, PooledDataset,
+    SledStorage, StorageNews,
+};
+
+/// Makes a sled's words fit to store: the database takes no NUL, and a row should stay small.
+pub fn storable(text: &str) -> String {
+    text.chars().filter(|c| *c != '\0').take(2048).collect()
+}

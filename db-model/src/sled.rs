@@ -1,11 +1,11 @@
 //! Rows for racks and sleds.
 
 use crate::tables::{rack, sled};
-use crate::{ProvisionPolicy, SledContact};
+use crate::{KeyColumns, ProvisionPolicy, SledContact};
 use chrono::{DateTime, Utc};
 use diesel::prelude::*;
 use musher_api::external;
-use musher_common::{ByteCount, RackId, SledId};
+use musher_common::{ByteCount, Epoch, Generation, RackId, SledId};
 
 /// A group of sleds.
 #[derive(Clone, Debug, Queryable, Selectable)]
@@ -35,10 +35,15 @@ pub struct Sled {
     cpus: i64,
     memory_bytes: ByteCount,
     pub time_registered: DateTime<Utc>,
-    pub reserved_cpus: i64,
-    pub reserved_memory_bytes: ByteCount,
+    pub(crate) reserved_cpus: i64,
+    pub(crate) reserved_memory_bytes: ByteCount,
     provision_policy: ProvisionPolicy,
     pub contact: SledContact,
+    pub storage_generation: Generation,
+    pub wanted_key_epoch: Epoch,
+    #[diesel(embed)]
+    pub(crate) keys: KeyColumns,
+    pub storage_errors: Vec<String>,
     time_created: DateTime<Utc>,
     time_modified: DateTime<Utc>,
 }
@@ -64,22 +69,6 @@ impl From<Sled> for external::Sled {
             usable_physical_ram: sled.memory_bytes,
             time_created: sled.time_created,
             time_modified: sled.time_modified,
-        }
-    }
-}
-
-impl From<Sled> for external::SledStatus {
-    fn from(sled: Sled) -> Self {
-        Self {
-            reachable: sled.contact != SledContact::Unreachable,
-            healthy: sled.contact == SledContact::Answering,
-            time_registered: sled.time_registered,
-            reserved_cpus: sled.reserved_cpus,
-            reserved_memory: sled.reserved_memory_bytes,
-            time_synced: None,
-            unlocked: None,
-            key_epoch: None,
-            datasets: Vec::new(),
         }
     }
 }

@@ -74,8 +74,50 @@ diesel::table! {
         reserved_memory_bytes -> Int8,
         provision_policy -> crate::enums::ProvisionPolicyType,
         contact -> crate::enums::SledContactType,
+        storage_generation -> Int8,
+        wanted_key_epoch -> Int8,
+        key_epoch -> Nullable<Int8>,
+        locked_cause -> Nullable<Text>,
+        storage_errors -> Array<Text>,
         time_created -> Timestamptz,
         time_modified -> Timestamptz,
+    }
+}
+
+diesel::table! {
+    pool (id) {
+        id -> Uuid,
+        sled_id -> Uuid,
+        name -> Text,
+        vendor -> Text,
+        model -> Text,
+        serial -> Text,
+        backend -> Text,
+        enforces_properties -> Bool,
+        path -> Text,
+        size_bytes -> Int8,
+        fault -> Nullable<Text>,
+        time_created -> Timestamptz,
+        time_modified -> Timestamptz,
+    }
+}
+
+diesel::table! {
+    dataset (id) {
+        id -> Uuid,
+        pool_id -> Uuid,
+        name -> Text,
+        kind -> crate::enums::DatasetKindType,
+        quota_bytes -> Nullable<Int8>,
+        reservation_bytes -> Nullable<Int8>,
+        compression -> crate::enums::CompressionType,
+        destroy -> Bool,
+        time_created -> Timestamptz,
+        time_modified -> Timestamptz,
+        reported -> Bool,
+        ready -> Bool,
+        drift -> Array<Text>,
+        key_epoch -> Nullable<Int8>,
     }
 }
 
@@ -172,3 +214,4 @@ diesel::allow_tables_to_appear_in_same_query!(instance, nexus_lease, project, sa
 diesel::allow_tables_to_appear_in_same_query!(silo, instance);
 diesel::allow_tables_to_appear_in_same_query!(silo, project);
 diesel::allow_tables_to_appear_in_same_query!(silo, vmm);
+diesel::allow_tables_to_appear_in_same_query!(dataset, pool, sled);

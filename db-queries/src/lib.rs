@@ -5,6 +5,7 @@
 
 mod changes;
 mod check;
+mod dataset;
 mod datastore;
 mod event;
 mod instance;
@@ -16,6 +17,7 @@ mod project;
 mod saga;
 mod silo;
 mod sled;
+mod storage;
 mod vmm;
 
 pub use datastore::{ConnectError, DataStore, UpdateOutcome};

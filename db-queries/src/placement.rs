@@ -71,7 +71,8 @@ async fn reserve(conn: &mut Conn, instance: &Instance, vmm_id: VmmId) -> DbResul
     check_quota(&quota.get_result(conn).await?, need)?;
     charge_quota(conn, silo_id, need).await?;
 
-    let provisionable = sled::provision_policy.eq(ProvisionPolicy::Provisionable);
+    let provisionable =
+        sled::provision_policy.eq(ProvisionPolicy::Provisionable).and(sled::locked_cause.is_null());
     let candidates = sled::table.filter(provisionable).select(Candidate::as_select());
     let sled_id = choose_sled(&candidates.load(conn).await?, need)?;
     // The sleds were read without a lock, so the choice is checked again as it is written.

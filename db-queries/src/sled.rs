@@ -9,8 +9,10 @@ use diesel_async::RunQueryDsl;
 use musher_api::external::SledInstance;
 use musher_api::internal::SledRegistration;
 use musher_common::{Error, InstanceId, Name, RackId, SledId};
-use musher_db_model::tables::{instance, project, rack, silo, sled, vmm};
-use musher_db_model::{Instance, InstanceSnapshot, ProvisionPolicy, Rack, Sled, SledContact, Vmm};
+use musher_db_model::tables::{dataset, instance, pool, project, rack, silo, sled, vmm};
+use musher_db_model::{
+    Instance, InstanceSnapshot, KeyColumns, ProvisionPolicy, Rack, Sled, SledContact, Vmm,
+};
 
 impl DataStore {
     /// Adds a sled and its rack, or brings the sled's record up to date. What the operator set,
@@ -34,6 +36,7 @@ impl DataStore {
                 sled::memory_bytes.eq(new.memory),
                 sled::contact.eq(SledContact::Answering),
                 sled::time_registered.eq(now),
+                KeyColumns::from(&new.keys),
                 sled::time_modified.eq(now),
             );
             diesel::insert_into(sled::table)
@@ -43,6 +46,10 @@ impl DataStore {
                 .set(facts)
                 .execute(conn)
                 .await?;
+            // The sled may have rebooted since its datasets were last reported.
+            let pools = pool::table.filter(pool::sled_id.eq(id)).select(pool::id);
+            let datasets = dataset::table.filter(dataset::pool_id.eq_any(pools));
+            diesel::update(datasets).set(dataset::reported.eq(false)).execute(conn).await?;
             Ok(())
         })
         .await

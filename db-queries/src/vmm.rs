@@ -11,8 +11,6 @@ use musher_common::{Error, InstanceId, SledId, VmmId};
 use musher_db_model::tables::{instance, saga, vmm};
 use musher_db_model::{EventKind, InstanceSnapshot, NewEvent, SagaState, Vmm, VmmState};
 
-const REASON_MAX_CHARS: usize = 2048;
-
 /// How Nexus learnt that a sled has lost a VMM.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LostVmm {
@@ -45,9 +43,7 @@ impl DataStore {
             return Ok(UpdateOutcome::Stale);
         }
         let state = VmmState::from(report.state);
-        let reason = report.reason.as_ref().map(|reason| {
-            reason.chars().filter(|c| *c != '\0').take(REASON_MAX_CHARS).collect::<String>()
-        });
+        let reason = report.reason.as_deref().map(musher_db_model::storable);
         self.instance_transaction(seen.instance_id, async |conn| {
             lock_row(conn, seen.instance_id).await?;
             let row = vmm::table.find(seen.id);

@@ -8,7 +8,10 @@ use dropshot::{
 use musher_api::external::*;
 use musher_api::extract::{Body, PageQuery, PageRequest, Path, Query};
 use musher_api::sled::SledPath;
-use musher_common::{Error, InstanceId, NameOrId, RackId, SagaId, SledId, Token};
+use musher_api::storage::DatasetProperties;
+use musher_common::{
+    DatasetId, Error, InstanceId, NameOrId, PoolId, RackId, SagaId, SledId, Token,
+};
 use musher_db_model::{Actor, InstanceSnapshot, NewInstance};
 use musher_db_queries::NamedPage;
 use serde::Serialize;
@@ -364,8 +367,7 @@ impl ExternalApi for Handlers {
 
     async fn sled_status_view(rqctx: Request, path: Path<SledPath>) -> Reply<SledStatus> {
         let call = Call::new(&rqctx).await?;
-        let sled = call.datastore.sled_fetch(path.parsed()?.sled_id).await?;
-        Ok(HttpResponseOk(sled.into()))
+        Ok(HttpResponseOk(call.datastore.sled_storage(path.parsed()?.sled_id).await?.into()))
     }
 
     async fn task_list(
@@ -400,5 +402,102 @@ impl ExternalApi for Handlers {
 
     async fn check(rqctx: Request) -> Reply<Check> {
         Ok(HttpResponseOk(Call::new(&rqctx).await?.check().await?))
+    }
+
+    async fn physical_disk_list(
+        rqctx: Request,
+        page: PageQuery<IdScan, PoolId>,
+    ) -> Reply<ResultsPage<PhysicalDisk>> {
+        let call = Call::new(&rqctx).await?;
+        let page = page.parsed()?;
+        respond(
+            &page,
+            call.datastore.pool_list(None, &(&page).into()).await?,
+            |it: &PhysicalDisk| it.id,
+        )
+    }
+
+    async fn physical_disk_view(
+        rqctx: Request,
+        path: Path<PhysicalDiskPath>,
+    ) -> Reply<PhysicalDisk> {
+        let call = Call::new(&rqctx).await?;
+        Ok(HttpResponseOk(call.datastore.pool_fetch(path.parsed()?.disk_id).await?.into()))
+    }
+
+    async fn sled_physical_disk_list(
+        rqctx: Request,
+        path: Path<SledPath>,
+        page: PageQuery<IdScan, PoolId>,
+    ) -> Reply<ResultsPage<PhysicalDisk>> {
+        let call = Call::new(&rqctx).await?;
+        let sled = call.datastore.sled_fetch(path.parsed()?.sled_id).await?;
+        let page = page.parsed()?;
+        let pools = call.datastore.pool_list(Some(sled.id), &(&page).into()).await?;
+        respond(&page, pools, |it: &PhysicalDisk| it.id)
+    }
+
+    async fn dataset_list(
+        rqctx: Request,
+        path: Path<SledPath>,
+        page: PageQuery<IdScan, DatasetId>,
+    ) -> Reply<ResultsPage<Dataset>> {
+        let call = Call::new(&rqctx).await?;
+        let sled = call.datastore.sled_fetch(path.parsed()?.sled_id).await?;
+        let page = page.parsed()?;
+        respond(
+            &page,
+            call.datastore.dataset_list(sled.id, &(&page).into()).await?,
+            |it: &Dataset| it.id,
+        )
+    }
+
+    async fn dataset_create(
+        rqctx: Request,
+        path: Path<SledPath>,
+        body: Body<DatasetCreate>,
+    ) -> Result<HttpResponseCreated<Dataset>, HttpError> {
+        let call = Call::new(&rqctx).await?;
+        let dataset =
+            call.datastore.dataset_create(path.parsed()?.sled_id, &body.parsed()?).await?;
+        call.executor.context().wakeups.dataset_reconciler.notify_one();
+        Ok(HttpResponseCreated(dataset.into()))
+    }
+
+    async fn dataset_view(rqctx: Request, path: Path<DatasetPath>) -> Reply<Dataset> {
+        let call = Call::new(&rqctx).await?;
+        Ok(HttpResponseOk(call.datastore.dataset_fetch(path.parsed()?.dataset_id).await?.into()))
+    }
+
+    async fn dataset_update(
+        rqctx: Request,
+        path: Path<DatasetPath>,
+        body: Body<DatasetProperties>,
+    ) -> Reply<Dataset> {
+        let call = Call::new(&rqctx).await?;
+        let dataset =
+            call.datastore.dataset_update(path.parsed()?.dataset_id, body.parsed()?).await?;
+        call.executor.context().wakeups.dataset_reconciler.notify_one();
+        Ok(HttpResponseOk(dataset.into()))
+    }
+
+    async fn dataset_destroy(
+        rqctx: Request,
+        path: Path<DatasetPath>,
+    ) -> Result<HttpResponseAccepted<Dataset>, HttpError> {
+        let call = Call::new(&rqctx).await?;
+        let dataset = call.datastore.dataset_destroy(path.parsed()?.dataset_id).await?;
+        call.executor.context().wakeups.dataset_reconciler.notify_one();
+        Ok(HttpResponseAccepted(dataset.into()))
+    }
+
+    async fn sled_key_rotate(
+        rqctx: Request,
+        path: Path<SledPath>,
+    ) -> Result<HttpResponseAccepted<KeyRotation>, HttpError> {
+        let call = Call::new(&rqctx).await?;
+        let key_epoch = call.datastore.sled_key_rotate(path.parsed()?.sled_id).await?;
+        call.executor.context().wakeups.dataset_reconciler.notify_one();
+        Ok(HttpResponseAccepted(KeyRotation { key_epoch }))
     }
 }

@@ -30,7 +30,9 @@ impl InternalApi for Handlers {
         let nexus = authorized(&rqctx)?;
         nexus.datastore.sled_register(path.parsed()?.sled_id, &sled.parsed()?).await?;
         // It may have lost VMMs or missed orders while it was away.
-        nexus.executor.context().wakeups.instance_watcher.notify_one();
+        let wakeups = &nexus.executor.context().wakeups;
+        wakeups.instance_watcher.notify_one();
+        wakeups.dataset_reconciler.notify_one();
         Ok(HttpResponseUpdatedNoContent())
     }
 

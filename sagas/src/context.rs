@@ -35,6 +35,7 @@ impl Context {
 #[derive(Clone, Default)]
 pub struct Wakeups {
     pub abandoned_vmm_reaper: Arc<Notify>,
+    pub dataset_reconciler: Arc<Notify>,
     pub instance_reincarnation: Arc<Notify>,
     pub instance_updater: Arc<Notify>,
     pub instance_watcher: Arc<Notify>,

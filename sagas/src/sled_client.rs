@@ -1,6 +1,7 @@
 //! Calls to one sled, with failures put in Nexus's terms.
 
 use musher_api::client::{self, CallError, sled::Client};
+use musher_api::storage::{StorageConfig, StorageReport};
 use musher_api::vmm::{ListedVmm, VmmOrder, VmmReport, VmmSpec};
 use musher_common::{Error, ErrorKind, VmmId};
 use musher_db_model::{Sled, SledContact};
@@ -37,10 +38,19 @@ impl SledClient {
         self.finish(self.client.vmm_remove(self.sled.id.as_uuid(), id.as_uuid()).await).await
     }
 
+    /// Has the sled bring its storage in line with `config`. Slow or failing storage says
+    /// nothing of how the sled answers for its VMMs, so this records no contact.
+    pub async fn storage_ensure(&self, config: &StorageConfig) -> Result<StorageReport, Error> {
+        self.translate(self.client.storage_ensure(self.sled.id.as_uuid(), config).await)
+    }
+
+    fn translate<T>(&self, response: client::Response<T>) -> Result<T, Error> {
+        client::outcome(response)
+            .map_err(|error| Error::new(classify(&error), format!("sled {} {error}", self.sled.id)))
+    }
+
     async fn finish<T>(&self, response: client::Response<T>) -> Result<T, Error> {
-        let outcome = client::outcome(response).map_err(|error| {
-            Error::new(classify(&error), format!("sled {} {error}", self.sled.id))
-        });
+        let outcome = self.translate(response);
         let contact = match outcome.as_ref().map_err(Error::kind) {
             Err(ErrorKind::SledUnreachable | ErrorKind::SledTimeout) => SledContact::Unreachable,
             Err(ErrorKind::SledFailed) => SledContact::Erroring,

@@ -3,11 +3,16 @@
 mod control;
 mod hypervisor;
 mod link;
+mod storage;
+
+pub use storage::SimStorage;
 
 use dropshot::HttpServer;
 use hypervisor::SimHypervisor;
 use link::SimLink;
 use musher_sled_agent::backend::Backends;
+use musher_sled_agent::storage::backend::StorageBackend;
+use musher_sled_agent::storage::{Directories, StorageKind, Zfs};
 use musher_sled_agent::{Agent, StartError, StateDir, Tuning};
 use serde::{Deserialize, Serialize};
 use slog::Logger;
@@ -46,8 +51,17 @@ impl SimAgent {
         let state_dir = StateDir::open(&config.state_dir)?;
         let hypervisor = Arc::new(SimHypervisor::open(&config.state_dir)?);
         let link = Arc::new(SimLink::default());
-        let backends =
-            Backends { model: "musher-sim", hypervisor: hypervisor.clone(), link: link.clone() };
+        let storage: Arc<dyn StorageBackend> = match config.storage.kind {
+            StorageKind::Directory => Arc::new(Directories),
+            StorageKind::Zfs => Arc::new(Zfs::new(config.storage.zfs_command.clone())),
+            StorageKind::Sim => Arc::new(SimStorage::open(&config.state_dir)?),
+        };
+        let backends = Backends {
+            model: "musher-sim",
+            hypervisor: hypervisor.clone(),
+            storage,
+            link: link.clone(),
+        };
         let agent = Agent::start(config, state_dir, backends, tuning, log).await?;
         let state = control::State { hypervisor, link, dispatcher: agent.dispatcher() };
         let api = control::sim_api_mod::api_description::<control::Handlers>();

@@ -12,6 +12,7 @@ pub struct Backends {
     /// What kind of sled this is, shown as its baseboard's part.
     pub model: &'static str,
     pub hypervisor: Arc<dyn Hypervisor>,
+    pub storage: Arc<dyn crate::storage::backend::StorageBackend>,
     pub link: Arc<dyn Link>,
 }
 

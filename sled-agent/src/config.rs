@@ -1,7 +1,9 @@
 //! The agent's settings.
 
+use crate::storage::StorageSettings;
 use musher_api::external::Baseboard;
 use musher_api::internal::SledRegistration;
+use musher_api::storage::KeyState;
 use musher_common::{ByteCount, RackId, SledId, Token};
 use serde::{Deserialize, Serialize};
 use std::net::SocketAddr;
@@ -30,6 +32,8 @@ pub struct Config<B> {
     #[serde(deserialize_with = "ByteCount::deserialize_with_units")]
     pub memory: ByteCount,
     pub backend: B,
+    #[serde(default)]
+    pub storage: StorageSettings,
 }
 
 impl<B> Config<B> {
@@ -54,6 +58,7 @@ impl<B> Config<B> {
             },
             cpus: self.cpus,
             memory: self.memory,
+            keys: KeyState::Locked { cause: "its storage is not open yet".to_owned() },
         }
     }
 }

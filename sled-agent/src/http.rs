@@ -2,10 +2,12 @@
 
 use crate::Dispatcher;
 use crate::backend::Link;
+use crate::storage::Storage;
 use crate::uplink::Uplink;
 use dropshot::{HttpError, HttpResponseDeleted, HttpResponseOk, RequestContext};
 use musher_api::extract::{Body, Path};
 use musher_api::sled::{SledApi, SledPath};
+use musher_api::storage::{StorageConfig, StorageReport};
 use musher_api::vmm::{ListedVmm, VmmOrder, VmmPath, VmmReport, VmmSpec};
 use musher_common::{Error, ErrorKind, SledId, Token, VmmId};
 use std::sync::Arc;
@@ -15,6 +17,7 @@ pub(crate) struct State {
     pub(crate) sled_id: SledId,
     pub(crate) rack_token: Token,
     pub(crate) dispatcher: Arc<Dispatcher>,
+    pub(crate) storage: Storage,
     pub(crate) uplink: Arc<Uplink>,
     pub(crate) link: Arc<dyn Link>,
 }
@@ -62,6 +65,7 @@ impl SledApi for Handlers {
         spec: Body<VmmSpec>,
     ) -> Result<HttpResponseOk<VmmReport>, HttpError> {
         let id = admit_for_vmm(&rqctx, path).await?;
+        rqctx.context().storage.require_unlocked().await?;
         Ok(HttpResponseOk(rqctx.context().dispatcher.register(id, spec.parsed()?)?))
     }
 
@@ -81,5 +85,14 @@ impl SledApi for Handlers {
         let id = admit_for_vmm(&rqctx, path).await?;
         rqctx.context().dispatcher.remove(id);
         Ok(HttpResponseDeleted())
+    }
+
+    async fn storage_ensure(
+        rqctx: Request,
+        path: Path<SledPath>,
+        config: Body<StorageConfig>,
+    ) -> Result<HttpResponseOk<StorageReport>, HttpError> {
+        admit(&rqctx, path, |path| path.sled_id).await?;
+        Ok(HttpResponseOk(rqctx.context().storage.ensure(config.parsed()?).await?))
     }
 }

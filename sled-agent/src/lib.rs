@@ -9,6 +9,7 @@ mod dispatcher;
 mod http;
 mod records;
 mod runner;
+pub mod storage;
 mod uplink;
 
 pub use config::{Config, Tuning};
@@ -27,6 +28,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
+use storage::Storage;
 use uplink::Uplink;
 
 /// Why the agent could not start or join the rack.
@@ -82,6 +84,7 @@ impl Agent {
     ) -> Result<Self, StartError> {
         config.validate().map_err(StartError::Config)?;
         let uplink = Arc::new(Uplink::new(config, backends.link.clone(), log.clone())?);
+        let storage = Storage::open(&state_dir.path, &config.storage, backends.storage)?;
         let records = Records::open(&state_dir.path, log)?;
         let dispatcher =
             Dispatcher::start(backends.hypervisor, records, uplink.clone(), tuning, log).await?;
@@ -89,6 +92,7 @@ impl Agent {
             sled_id: config.id,
             rack_token: config.rack_token.clone(),
             dispatcher,
+            storage,
             uplink,
             link: backends.link,
         };
@@ -98,14 +102,14 @@ impl Agent {
         Ok(Self { server, registration, _state_dir: state_dir })
     }
 
-    /// Tells Nexus of this sled, trying for as long as Nexus is away.
+    /// Opens the storage, then tells Nexus of this sled, trying for as long as Nexus is away.
     pub async fn register(&self) -> Result<(), StartError> {
-        self.server
-            .app_private()
-            .uplink
-            .register(&self.registration)
-            .await
-            .map_err(StartError::Refused)
+        let state = self.server.app_private();
+        let registration = SledRegistration {
+            keys: state.storage.refresh().await.keys,
+            ..self.registration.clone()
+        };
+        state.uplink.register(&registration).await.map_err(StartError::Refused)
     }
 
     /// Where Nexus connects.

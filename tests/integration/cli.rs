@@ -46,6 +46,14 @@ async fn every_command_prints_a_table_or_json() {
         ("instance force-stop db --project demo --wait", "stopped"),
         ("instance delete db --project demo", "deleted instance db"),
         ("instance start web --project demo", "web"),
+        ("dataset create pool0/logs --sled sled-0 --quota 2G", "cannot enforce quota"),
+        (
+            "dataset update pool0/logs --sled sled-0 --quota none --reservation 1G",
+            "cannot enforce reservation\n",
+        ),
+        ("dataset create pool0/tmp --sled sled-0", "general"),
+        ("dataset destroy pool0/tmp --sled sled-0 --yes", "being destroyed"),
+        ("sled rotate-key sled-0", "epoch 2"),
         ("quota update --cpus 12 --memory 1TiB", "12     1 TiB"),
         (
             "sled set-provision-policy sled-0 non_provisionable",
@@ -66,6 +74,9 @@ async fn every_command_prints_a_table_or_json() {
         ("sled view sled-0", "non_provisionable"),
         ("sled status sled-0", "4 GiB of 256 GiB"),
         ("sled instances sled-0", "demo     web"),
+        ("dataset list", "pool0/images"),
+        ("dataset view pool0/logs --sled sled-0", "reservation:  1 GiB"),
+        ("physical-disk list --sled sled-0", &rack.sleds[0].id.to_string()),
         ("rack list", &rack_id.to_string()),
         (&format!("rack view {rack_id}"), &rack_id.to_string()),
         ("quota view", "1 TiB"),
@@ -112,6 +123,7 @@ async fn a_failure_is_explained_on_standard_error_with_a_non_zero_status() {
             "still running, not stopped",
         ),
         ("sled view sled-9", "no sled has the ID or serial"),
+        ("dataset destroy pool0/disks --sled sled-0", "add --yes"),
         ("admin check", "violations found: 1"),
     ] {
         let said = musher(&rack, line).await;

@@ -1,6 +1,7 @@
 //! `musher dev`, with real processes and production's timings.
 
 use crate::harness::{Api, DevRack, eventually, musher_binary};
+use musher_api::external::{Dataset, SledStatus};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, Uid, User, chown};
 use oxide::ClientProjectsExt;
@@ -8,6 +9,7 @@ use oxide::types::InstanceAutoRestartPolicy::BestEffort;
 use oxide::types::InstanceState::{Running, Stopped};
 use serde_json::Value;
 use std::fs::{self, Permissions};
+use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -38,6 +40,17 @@ async fn stop_and_start_again(binary: &Path, dir: &Path, user: Option<&User>) {
         DevRack::start(binary, dir, user, &["--sleds", "2", "--sled-memory", "8 gib"]).await;
     assert_eq!(fs::metadata(dir.join("rack.json")).unwrap().permissions().mode() & 0o777, 0o600);
     let api = rack.api(0);
+    for sled in rack.file["sleds"].as_array().unwrap() {
+        let status: SledStatus =
+            api.get(&format!("/musher/v1/sleds/{}/status", sled["id"].as_str().unwrap())).await;
+        let is_there = |it: &Dataset| {
+            it.ready && Path::new(&it.path).starts_with(dir) && Path::new(&it.path).is_dir()
+        };
+        assert!(
+            status.unlocked && status.datasets.len() == 2 && status.datasets.iter().all(is_there),
+            "{status:?}"
+        );
+    }
     let project = api.project_create("demo").await.unwrap().id;
     let (running, stopped) = (api.running_with("web", BestEffort).await, api.stopped("idle").await);
     let (vmm, pids) = (api.placement(running).await.vmm_id, processes(&rack, dir));
@@ -82,7 +95,9 @@ async fn a_rack_that_is_stopped_and_started_loses_nothing_as_an_ordinary_user() 
 #[tokio::test]
 async fn a_rack_that_is_stopped_and_started_loses_nothing_as_root_in_a_closed_home() {
     if !Uid::effective().is_root() {
-        return eprintln!("skipped: the tests are not running as root");
+        // Not `eprintln`, which the test runner would swallow.
+        return writeln!(std::io::stderr(), "SKIPPED the dev rack as root: this is not root")
+            .unwrap();
     }
     let home =
         tempfile::Builder::new().permissions(Permissions::from_mode(0o700)).tempdir().unwrap();

@@ -55,6 +55,7 @@ async fn diesels_tables_and_enums_match_the_schema() {
             declared.push(format!("{table} primary key ({key})"));
         } else if let Some((column, kind)) = line.split_once(" -> ") {
             let nullable = if kind.starts_with("Nullable<") { "YES" } else { "NO" };
+            // PostgreSQL's name for an array type is that of its element, with an underscore.
             let kind = kind.trim_end_matches([',', '>']).rsplit([':', '<']).next().unwrap();
             declared.push(format!(
                 "{table} {column} {} {nullable}",
@@ -109,7 +110,7 @@ fn ruled_out(text: &str) -> Vec<&str> {
         .collect()
 }
 
-fn files_under(dir: &Path) -> Vec<PathBuf> {
+pub(crate) fn files_under(dir: &Path) -> Vec<PathBuf> {
     let paths = std::fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
     paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect()
 }

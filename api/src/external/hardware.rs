@@ -1,8 +1,8 @@
 //! Racks and sleds.
 
-use super::InstanceState;
+use super::{Dataset, InstanceState, Pool};
 use chrono::{DateTime, Utc};
-use musher_common::{ByteCount, InstanceId, Name, RackId, SledId};
+use musher_common::{ByteCount, Epoch, Generation, InstanceId, Name, RackId, SledId};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -126,17 +126,16 @@ pub struct SledStatus {
     pub reserved_memory: ByteCount,
     /// Whether its clock is synchronised; null if it does not say.
     pub time_synced: Option<bool>,
-    /// Whether it has its storage keys; null if it does not say.
-    pub unlocked: Option<bool>,
-    /// The epoch of those keys; null if it does not say.
-    pub key_epoch: Option<u64>,
-    pub datasets: Vec<DatasetStatus>,
-}
-
-/// A dataset, as its sled last reported it.
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-pub struct DatasetStatus {
-    pub name: String,
-    pub path: Option<String>,
-    pub ready: bool,
+    /// Whether it has its storage keys. A locked sled takes no instances.
+    pub unlocked: bool,
+    /// Why it is locked.
+    pub locked_cause: Option<String>,
+    /// The oldest epoch that any of its keys is wrapped under; null while it is locked.
+    pub key_epoch: Option<Epoch>,
+    /// The generation of the storage that it should have.
+    pub storage_generation: Generation,
+    /// What went wrong with its storage that belongs to no pool or dataset.
+    pub storage_errors: Vec<String>,
+    pub pools: Vec<Pool>,
+    pub datasets: Vec<Dataset>,
 }

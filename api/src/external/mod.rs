@@ -8,6 +8,7 @@ mod instance;
 mod paging;
 mod project;
 mod silo;
+mod storage;
 
 pub use admin::*;
 pub use hardware::*;
@@ -15,14 +16,16 @@ pub use instance::*;
 pub use paging::*;
 pub use project::*;
 pub use silo::*;
+pub use storage::*;
 
 use crate::extract::{Body, PageQuery, Path, Query};
 use crate::sled::SledPath;
+use crate::storage::DatasetProperties;
 use dropshot::{
     HttpError, HttpResponseAccepted, HttpResponseCreated, HttpResponseDeleted, HttpResponseOk,
     RequestContext, ResultsPage,
 };
-use musher_common::{InstanceId, RackId, SagaId, SledId};
+use musher_common::{DatasetId, InstanceId, PoolId, RackId, SagaId, SledId};
 
 /// Every call but `ping` takes a bearer token.
 #[dropshot::api_description]
@@ -285,4 +288,73 @@ pub trait ExternalApi {
     async fn check(
         rqctx: RequestContext<Self::Context>,
     ) -> Result<HttpResponseOk<Check>, HttpError>;
+
+    /// List physical disks.
+    #[endpoint { method = GET, path = "/v1/system/hardware/disks" }]
+    async fn physical_disk_list(
+        rqctx: RequestContext<Self::Context>,
+        page: PageQuery<IdScan, PoolId>,
+    ) -> Result<HttpResponseOk<ResultsPage<PhysicalDisk>>, HttpError>;
+
+    /// Show a physical disk.
+    #[endpoint { method = GET, path = "/v1/system/hardware/disks/{disk_id}" }]
+    async fn physical_disk_view(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<PhysicalDiskPath>,
+    ) -> Result<HttpResponseOk<PhysicalDisk>, HttpError>;
+
+    /// List a sled's physical disks.
+    #[endpoint { method = GET, path = "/v1/system/hardware/sleds/{sled_id}/disks" }]
+    async fn sled_physical_disk_list(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<SledPath>,
+        page: PageQuery<IdScan, PoolId>,
+    ) -> Result<HttpResponseOk<ResultsPage<PhysicalDisk>>, HttpError>;
+
+    /// List a sled's datasets.
+    #[endpoint { method = GET, path = "/musher/v1/sleds/{sled_id}/datasets" }]
+    async fn dataset_list(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<SledPath>,
+        page: PageQuery<IdScan, DatasetId>,
+    ) -> Result<HttpResponseOk<ResultsPage<Dataset>>, HttpError>;
+
+    /// Add a dataset to those that a sled should have.
+    #[endpoint { method = POST, path = "/musher/v1/sleds/{sled_id}/datasets" }]
+    async fn dataset_create(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<SledPath>,
+        body: Body<DatasetCreate>,
+    ) -> Result<HttpResponseCreated<Dataset>, HttpError>;
+
+    /// Show a dataset.
+    #[endpoint { method = GET, path = "/musher/v1/datasets/{dataset_id}" }]
+    async fn dataset_view(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<DatasetPath>,
+    ) -> Result<HttpResponseOk<Dataset>, HttpError>;
+
+    /// Replace a dataset's properties. One that is left out is unset.
+    #[endpoint { method = PUT, path = "/musher/v1/datasets/{dataset_id}" }]
+    async fn dataset_update(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<DatasetPath>,
+        body: Body<DatasetProperties>,
+    ) -> Result<HttpResponseOk<Dataset>, HttpError>;
+
+    /// Destroy a dataset and all that it holds.
+    ///
+    /// It stays listed until its sled has done so. One with child datasets is refused.
+    #[endpoint { method = DELETE, path = "/musher/v1/datasets/{dataset_id}" }]
+    async fn dataset_destroy(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<DatasetPath>,
+    ) -> Result<HttpResponseAccepted<Dataset>, HttpError>;
+
+    /// Have a sled make a new secret, and wrap its keys under that.
+    #[endpoint { method = POST, path = "/musher/v1/sleds/{sled_id}/rotate-key" }]
+    async fn sled_key_rotate(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<SledPath>,
+    ) -> Result<HttpResponseAccepted<KeyRotation>, HttpError>;
 }

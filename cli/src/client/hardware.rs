@@ -2,22 +2,23 @@
 
 use super::Api;
 use super::instance::choice;
-use crate::output::{Output, Row, cells, fields, or_dash, time};
+use crate::output::{Output, Row, cells, fields, or_dash, table, time};
 use anyhow::{Result, bail};
 use musher_api::external::{
     Rack, Sled, SledInstance, SledPolicy, SledProvisionPolicy, SledProvisionPolicyParams,
     SledStatus,
 };
 use musher_common::{ByteCount, RackId, SledId};
+use std::io::{Write, stdout};
 
 #[derive(clap::Args)]
 pub(crate) struct WhichSled {
     /// Its ID or serial
-    sled: String,
+    pub(super) sled: String,
 }
 
 impl WhichSled {
-    async fn find(&self, api: &Api) -> Result<Sled> {
+    pub(super) async fn find(&self, api: &Api) -> Result<Sled> {
         if let Ok(id) = self.sled.parse::<SledId>() {
             return api.get(api.sled_view(id.as_uuid()).await);
         }
@@ -43,6 +44,8 @@ pub(crate) enum SledCommand {
     Status(WhichSled),
     /// List the instances on a sled
     Instances(WhichSled),
+    /// Have a sled make a new secret, and wrap its storage keys under that
+    RotateKey(WhichSled),
     /// Set whether a sled takes new instances
     SetProvisionPolicy {
         #[command(flatten)]
@@ -72,6 +75,17 @@ impl SledCommand {
                 let id = which.find(api).await?.id;
                 out.list(&api.all(api.sled_instance_list_stream(id.as_uuid(), None, None)).await?)
             }
+            Self::RotateKey(which) => {
+                let rotation =
+                    api.get(api.sled_key_rotate(which.find(api).await?.id.as_uuid()).await)?;
+                out.message(
+                    &rotation,
+                    format!(
+                        "moving to epoch {}; `musher sled status` shows when it has",
+                        rotation.key_epoch
+                    ),
+                )
+            }
             Self::SetProvisionPolicy { sled, policy } => {
                 let (id, params) =
                     (sled.find(api).await?.id, SledProvisionPolicyParams { state: policy });
@@ -93,8 +107,20 @@ fn describe(sled: &Sled, status: &SledStatus) -> Result<()> {
         ("vCPUs in use", format!("{} of {}", status.reserved_cpus, sled.usable_hardware_threads)),
         ("memory in use", format!("{} of {}", status.reserved_memory, sled.usable_physical_ram)),
         ("time synced", or_dash(status.time_synced)),
-        ("unlocked", or_dash(status.unlocked)),
-    ])
+        (
+            "unlocked",
+            status
+                .locked_cause
+                .as_ref()
+                .map_or("true".to_owned(), |cause| format!("false: {cause}")),
+        ),
+        ("key epoch", or_dash(status.key_epoch)),
+        ("storage errors", status.storage_errors.join("; ")),
+    ])?;
+    writeln!(stdout())?;
+    table(&status.pools)?;
+    writeln!(stdout())?;
+    table(&status.datasets)
 }
 
 #[derive(clap::Subcommand)]

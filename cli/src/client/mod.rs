@@ -5,6 +5,7 @@ mod hardware;
 mod instance;
 mod project;
 mod silo;
+mod storage;
 
 use crate::dev::{RackFile, default_dir};
 use crate::output::{Output, printable};
@@ -27,6 +28,12 @@ pub(crate) enum Command {
     /// Inspect sleds, and set whether they take instances
     #[command(subcommand)]
     Sled(hardware::SledCommand),
+    /// List and change the datasets that sleds should have
+    #[command(subcommand)]
+    Dataset(storage::DatasetCommand),
+    /// Inspect the disks in the sleds
+    #[command(subcommand)]
+    PhysicalDisk(storage::PhysicalDiskCommand),
     /// Inspect racks
     #[command(subcommand)]
     Rack(hardware::RackCommand),
@@ -52,6 +59,8 @@ impl Command {
             Self::Project(command) => command.run(&Api::find()?, out).await,
             Self::Instance(command) => command.run(&Api::find()?, out).await,
             Self::Sled(command) => command.run(&Api::find()?, out).await,
+            Self::Dataset(command) => command.run(&Api::find()?, out).await,
+            Self::PhysicalDisk(command) => command.run(&Api::find()?, out).await,
             Self::Rack(command) => command.run(&Api::find()?, out).await,
             Self::Quota(command) => command.run(&Api::find()?, out).await,
             Self::Utilization(silo::View::View) => silo::utilization(&Api::find()?, out).await,

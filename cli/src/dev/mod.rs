@@ -14,6 +14,7 @@ use anyhow::{Context, Result, bail, ensure};
 use children::Child;
 use chrono::{DateTime, Utc};
 use clap::value_parser;
+use musher_api::external::SledStatus;
 use musher_common::ByteCount;
 use musher_common::files::{self, PidFile};
 use musher_db_queries::DataStore;
@@ -95,6 +96,14 @@ fn own_name() -> String {
     }
 }
 
+fn is_settled(status: &SledStatus, began: DateTime<Utc>) -> bool {
+    let has_pools = !status.pools.is_empty() || !status.storage_errors.is_empty();
+    status.healthy
+        && status.time_registered >= began
+        && has_pools
+        && status.datasets.iter().all(|it| it.reported)
+}
+
 pub(crate) async fn run(args: Args) -> Result<()> {
     let (mut stop, mut hangup) = (StopSignals::catch()?, signal(SignalKind::hangup())?);
     let dir = args.dir.clone().map_or_else(default_dir, Ok)?;
@@ -156,7 +165,7 @@ impl Rack {
             }
             if self.postgres.take_if(|postgres| postgres.has_exited()).is_some() {
                 say(format!(
-                    "PostgreSQL has ended. Its log is {}",
+                    "PostgreSQL has ended; restart the rack to bring it back. Its log is {}",
                     self.dir.join("postgres.log").display()
                 ));
             }
@@ -192,7 +201,8 @@ impl Rack {
         Ok(url)
     }
 
-    /// Waits until every Nexus answers, and every sled has registered since `began`.
+    /// Waits until every Nexus answers, and every sled has registered since `began` and has
+    /// reported on its storage. A sled that is locked is worth a warning, but the rest can work.
     async fn wait_until_ready(&mut self, began: DateTime<Utc>) -> Result<()> {
         let deadline = Instant::now() + READY_PATIENCE;
         let apis = self
@@ -206,10 +216,12 @@ impl Rack {
         for (api, sled) in pairs.take(apis.len().max(self.plan.sleds.len())) {
             loop {
                 let status = api.get(api.sled_status_view(sled.id.as_uuid()).await);
-                if status
-                    .as_ref()
-                    .is_ok_and(|status| status.healthy && status.time_registered >= began)
+                if let Some(status) =
+                    status.as_ref().ok().filter(|status| is_settled(status, began))
                 {
+                    if let Some(cause) = &status.locked_cause {
+                        say(format!("Sled {} is locked, and takes no instances: {cause}", sled.id));
+                    }
                     break;
                 }
                 for child in &mut self.children {

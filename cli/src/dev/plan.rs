@@ -4,7 +4,8 @@ use super::ports::Port;
 use super::{Args, Backend};
 use anyhow::{Context, Result, ensure};
 use musher_common::files::{self, Survives};
-use musher_common::{ByteCount, NexusId, RackId, SledId, Token};
+use musher_common::{ByteCount, DiskIdentity, NexusId, RackId, SledId, Token};
+use musher_sled_agent::storage::{PoolSettings, StorageSettings};
 use serde::{Deserialize, Serialize};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -176,6 +177,20 @@ impl Plan {
                 state_dir: dir.clone(),
                 cpus: self.sled_cpus,
                 memory: self.sled_memory,
+                storage: StorageSettings {
+                    // The sleds share this machine's disk, and should not all claim to be it.
+                    pools: vec![PoolSettings {
+                        name: "pool0".parse()?,
+                        path: None,
+                        zfs_dataset: None,
+                        disk: Some(DiskIdentity {
+                            vendor: "musher".to_owned(),
+                            model: "dev".to_owned(),
+                            serial: format!("sled-{index}-pool0"),
+                        }),
+                    }],
+                    ..StorageSettings::default()
+                },
                 backend: match backend {
                     Backend::Sim => musher_sled_agent_sim::Backend::Sim {
                         control_address: loopback(sled.user_port),

@@ -5,11 +5,15 @@ mod database;
 mod dev_rack;
 mod rack;
 mod script;
+mod site;
+mod zfs;
 
 pub(crate) use api::{Api, GIB, refusal};
 pub(crate) use database::Database;
 pub(crate) use dev_rack::{DevRack, musher_binary};
 pub(crate) use rack::{Rack, Sled, Spec};
+pub(crate) use site::{Answer, Site};
+pub(crate) use zfs::{CommandLog, ZfsPool};
 
 use std::time::{Duration, Instant};
 

@@ -112,14 +112,11 @@ impl Rack {
             sled.start().await;
         }
         rack.project_create("demo").await.unwrap();
-        rack.quiet_watcher().await;
+        // Lets the runs that a sled's registration sets off pass, so that they surprise no test.
+        for task in ["instance_watcher", "dataset_reconciler"].repeat(2) {
+            rack.run_task(task).await;
+        }
         rack
-    }
-
-    /// Lets the run that a sled's registration sets off pass, so that it surprises no test.
-    pub(crate) async fn quiet_watcher(&self) {
-        self.run_task("instance_watcher").await;
-        self.run_task("instance_watcher").await;
     }
 
     pub(crate) async fn start_nexus(&mut self) {
@@ -210,6 +207,7 @@ impl Sled {
             cpus: spec.sled_cpus,
             memory: (256 * GIB).try_into().unwrap(),
             backend: Backend::Sim { control_address: ports[1].address() },
+            storage: Default::default(),
         };
         let tuning = musher_sled_agent::Tuning { stop_grace: spec.stop_grace };
         Self { id: config.id, config, tuning, agent: None, _ports: ports, _dir: dir }

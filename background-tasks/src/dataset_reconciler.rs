@@ -1,0 +1,79 @@
+//! Sends each sled the storage that it should have, and records what it reports.
+
+use crate::MAX_SLEDS_AT_ONCE;
+use crate::driver::{Tally, Task};
+use crate::jobs::Jobs;
+use musher_api::storage::{KeyState, StorageReport};
+use musher_common::{Error, SledId};
+use musher_db_model::StorageNews;
+use musher_db_queries::UpdateOutcome;
+use musher_sagas::Context;
+
+/// A new pool takes two rounds: one to hear of it, and one to send its datasets.
+const MAX_ROUNDS: usize = 3;
+
+pub(crate) fn task(context: Context) -> impl Task {
+    Reconciler { context, jobs: Jobs::new(MAX_SLEDS_AT_ONCE) }
+}
+
+struct Reconciler {
+    context: Context,
+    jobs: Jobs<SledId>,
+}
+
+impl Task for Reconciler {
+    const NAME: &'static str = "dataset_reconciler";
+    const DESCRIPTION: &'static str =
+        "brings each sled's datasets and keys in line with the database";
+
+    async fn run(&mut self) -> Result<Tally, Error> {
+        let sleds = self.context.datastore.sleds_all().await?;
+        Ok(self
+            .jobs
+            .run(sleds.into_iter().map(|sled| (sled.id, reconcile(self.context.clone(), sled.id))))
+            .await)
+    }
+}
+
+async fn reconcile(context: Context, id: SledId) -> Result<Tally, Error> {
+    let mut tally = Tally::default();
+    let mut round = 1;
+    loop {
+        let storage = context.datastore.sled_storage(id).await?;
+        let answer =
+            context.client_of(storage.sled.clone()).storage_ensure(&storage.config()).await;
+        let news = match &answer {
+            Ok(report) => storage.news(report),
+            Err(error) => storage.news_of_errors(&[error.to_string()]),
+        };
+        let stale = news != StorageNews::default()
+            && context.datastore.sled_storage_record(&storage.sled, &news).await?
+                != UpdateOutcome::Updated;
+        for dataset in
+            answer.iter().flat_map(|report| &report.datasets).filter(|it| !it.repaired.is_empty())
+        {
+            let repairs = dataset.repaired.join("; ");
+            slog::info!(context.log, "mended a dataset"; "sled_id" => %id, "dataset_id" => %dataset.id, "repairs" => repairs);
+            tally.count("datasets_mended");
+        }
+        if round == MAX_ROUNDS || !(stale || news.changes_config()) {
+            summarise(id, &answer?, &mut tally);
+            return Ok(tally);
+        }
+        round += 1;
+    }
+}
+
+fn summarise(id: SledId, report: &StorageReport, tally: &mut Tally) {
+    tally.count("sleds_reconciled");
+    if let KeyState::Locked { cause } = &report.keys {
+        tally.error(format!("sled {id} is locked: {cause}"));
+    }
+    for problem in report.complaints.iter().chain(report.pools.iter().flat_map(|pool| &pool.fault))
+    {
+        tally.error(format!("sled {id}: {problem}"));
+    }
+    for dataset in &report.datasets {
+        tally.count(if dataset.drift.is_empty() { "datasets_right" } else { "datasets_drifted" });
+    }
+}
