@@ -92,6 +92,8 @@ CREATE TABLE sled (
     reserved_memory_bytes INT8 NOT NULL DEFAULT 0 CHECK (reserved_memory_bytes >= 0),
     provision_policy provision_policy NOT NULL DEFAULT 'provisionable',
     contact sled_contact NOT NULL DEFAULT 'answering',
+    -- When it last failed to register a VMM. A good listing does not clear this.
+    time_start_failed TIMESTAMPTZ,
     -- Raised by every change to the sled's wanted storage: wanted_key_epoch and its datasets.
     storage_generation INT8 NOT NULL DEFAULT 1,
     wanted_key_epoch INT8 NOT NULL DEFAULT 1,
@@ -182,7 +184,7 @@ CREATE TABLE instance (
     time_modified TIMESTAMPTZ NOT NULL DEFAULT now(),
     time_deleted TIMESTAMPTZ,
 
-    -- The run state. Every change to the columns below raises the generation.
+    -- The run state. Every change to the columns below, and every stop, raises the generation.
     generation INT8 NOT NULL DEFAULT 1,
     state instance_state NOT NULL DEFAULT 'creating',
     intent instance_intent NOT NULL DEFAULT 'stopped',
@@ -230,6 +232,8 @@ CREATE TABLE vmm (
     lost_before_stop BOOL NOT NULL DEFAULT false,
     -- What the instance goes back to if this VMM's start is undone.
     unwind_to instance_state NOT NULL,
+    unwind_restart_count INT4 NOT NULL DEFAULT 0,
+    unwind_restart_due TIMESTAMPTZ,
     time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
     time_deleted TIMESTAMPTZ
 );

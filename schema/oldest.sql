@@ -70,6 +70,7 @@ CREATE TABLE sled (
     reserved_memory_bytes INT8 NOT NULL DEFAULT 0 CHECK (reserved_memory_bytes >= 0),
     provision_policy provision_policy NOT NULL DEFAULT 'provisionable',
     contact sled_contact NOT NULL DEFAULT 'answering',
+    time_start_failed TIMESTAMPTZ,
     storage_generation INT8 NOT NULL DEFAULT 1,
     wanted_key_epoch INT8 NOT NULL DEFAULT 1,
     key_epoch INT8,
@@ -179,6 +180,8 @@ CREATE TABLE vmm (
     stop_ordered BOOL NOT NULL DEFAULT false,
     lost_before_stop BOOL NOT NULL DEFAULT false,
     unwind_to instance_state NOT NULL,
+    unwind_restart_count INT4 NOT NULL DEFAULT 0,
+    unwind_restart_due TIMESTAMPTZ,
     time_created TIMESTAMPTZ NOT NULL DEFAULT now(),
     time_deleted TIMESTAMPTZ
 );

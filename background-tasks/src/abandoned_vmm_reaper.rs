@@ -30,8 +30,8 @@ impl Task for Reaper {
                 .instance_start_unwind(
                     vmm.instance_id,
                     vmm.id,
-                    StartCause::User,
-                    "its saga is stuck",
+                    StartCause::Create,
+                    &Error::internal("its saga is stuck"),
                 )
                 .await?;
             tally.count("starts_undone");

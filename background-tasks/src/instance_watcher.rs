@@ -4,13 +4,16 @@
 use crate::MAX_SLEDS_AT_ONCE;
 use crate::driver::{Tally, Task};
 use crate::jobs::Jobs;
+use futures::StreamExt;
 use musher_api::vmm::VmmReport;
-use musher_common::{Error, SledId, VmmId};
-use musher_db_model::{InstanceSnapshot, Sled, Vmm};
+use musher_common::{Error, InstanceId, SledId, VmmId};
+use musher_db_model::{Sled, Vmm};
 use musher_db_queries::{LostVmm, UpdateOutcome};
 use musher_sagas::{Executor, SledClient};
 use std::collections::HashMap;
 use std::sync::Arc;
+
+const MAX_ORDERS_AT_ONCE: usize = 64;
 
 pub(crate) fn task(executor: Arc<Executor>) -> impl Task {
     Watcher { executor, jobs: Jobs::new(MAX_SLEDS_AT_ONCE) }
@@ -41,13 +44,23 @@ async fn watch(executor: Arc<Executor>, sled: Sled) -> Result<Tally, Error> {
     let mut listed: HashMap<_, _> =
         listing.into_iter().map(|vmm| (vmm.vmm_id, vmm.report)).collect();
 
-    let mut tally = Tally::one("sleds_listed");
+    let (mut tally, mut owed) = (Tally::one("sleds_listed"), Vec::new());
     for snapshot in &instances {
         let Some(vmm) = snapshot.vmm.as_ref().filter(|vmm| vmm.state.is_on_sled()) else {
             continue;
         };
-        let outcome = reconcile(&executor, snapshot, vmm, listed.remove(&vmm.id)).await;
-        tally.absorb(outcome.map(Tally::one));
+        let report = listed.remove(&vmm.id);
+        if report.as_ref().is_some_and(|it| !it.state.is_terminal())
+            && snapshot.order_owed().is_some()
+        {
+            owed.push(vmm.instance_id);
+        }
+        tally.absorb(reconcile(&executor, vmm, report).await.map(Tally::one));
+    }
+    // After the reports, and together, since each may take a slow sled's whole time-out.
+    let orders = futures::stream::iter(owed).map(|id| repeat_order(&executor, id));
+    for outcome in orders.buffer_unordered(MAX_ORDERS_AT_ONCE).collect::<Vec<_>>().await {
+        tally.absorb(outcome);
     }
     if !listed.is_empty() {
         tally.absorb(clear_strays(&executor, &sled, sled_id, listed.into_keys().collect()).await);
@@ -57,7 +70,6 @@ async fn watch(executor: Arc<Executor>, sled: Sled) -> Result<Tally, Error> {
 
 async fn reconcile(
     executor: &Executor,
-    snapshot: &InstanceSnapshot,
     vmm: &Vmm,
     report: Option<VmmReport>,
 ) -> Result<&'static str, Error> {
@@ -70,15 +82,18 @@ async fn reconcile(
     let updated = context.datastore.vmm_report(vmm, &report).await? == UpdateOutcome::Updated;
     if report.state.is_terminal() {
         context.wakeups.instance_updater.notify_one();
-    } else if snapshot.order_owed().is_some() {
-        // The listing may have been slow, and the user may have changed their mind meanwhile.
-        let fresh = context.datastore.instance_fetch(vmm.instance_id).await?;
-        if let (Some(vmm), Some(order)) = (&fresh.vmm, fresh.order_owed()) {
-            executor.vmm_order(vmm, order, LostVmm::OrderRefused).await?;
-            return Ok("orders_repeated");
-        }
     }
     Ok(if updated { "vmms_updated" } else { "vmms_unchanged" })
+}
+
+async fn repeat_order(executor: &Executor, id: InstanceId) -> Result<Tally, Error> {
+    // The listing may have been slow, and the user may have changed their mind meanwhile.
+    let fresh = executor.context().datastore.instance_fetch(id).await?;
+    let (Some(vmm), Some(order)) = (&fresh.vmm, fresh.order_owed()) else {
+        return Ok(Tally::default());
+    };
+    executor.vmm_order(vmm, order, LostVmm::OrderRefused).await?;
+    Ok(Tally::one("orders_repeated"))
 }
 
 /// Deals with listed VMMs that were not known to be on the sled before the listing.

@@ -34,8 +34,8 @@ impl Generation {
 
     /// The following generation. It stops at the largest that the database can hold.
     #[must_use]
-    pub fn next(self) -> Self {
-        Self((self.0 + 1).min(Self::MAX))
+    pub const fn next(self) -> Self {
+        if self.0 < Self::MAX { Self(self.0 + 1) } else { self }
     }
 }
 

@@ -99,9 +99,19 @@ pub struct Vmm {
     pub(crate) reason: Option<String>,
     pub(crate) stop_ordered: bool,
     pub(crate) lost_before_stop: bool,
-    pub(crate) unwind_to: InstanceState,
+    #[diesel(embed)]
+    pub(crate) fallback: Fallback,
     pub(crate) time_created: DateTime<Utc>,
     pub time_deleted: Option<DateTime<Utc>>,
+}
+
+/// What an instance goes back to if a VMM's start is undone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Queryable, Selectable, Insertable)]
+#[diesel(table_name = vmm)]
+pub struct Fallback {
+    pub(crate) unwind_to: InstanceState,
+    pub(crate) unwind_restart_count: i32,
+    pub(crate) unwind_restart_due: Option<DateTime<Utc>>,
 }
 
 impl From<Vmm> for external::VmmRecord {

@@ -15,7 +15,7 @@ pub mod tables;
 
 pub use enums::*;
 pub use event::{Event, EventKind, NewEvent};
-pub use instance::{Instance, InstanceSnapshot, NewInstance, RunState, Vmm};
+pub use instance::{Fallback, Instance, InstanceSnapshot, NewInstance, RunState, Vmm};
 pub use lifecycle::{Settlement, StartCause, StartPlan};
 pub use saga::{NewSaga, Saga, SagaFence, SagaProgress};
 pub use silo::{Actor, Project, Quota};

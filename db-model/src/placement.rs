@@ -2,8 +2,13 @@
 
 use crate::tables::sled;
 use crate::{Quota, SledContact};
+use chrono::{DateTime, TimeDelta, Utc};
 use diesel::prelude::*;
 use musher_common::{ByteCount, Error, ErrorKind, SledId};
+
+/// How long a sled that failed a start is passed over. Otherwise, being the emptiest, it would
+/// get every start.
+const START_FAILURE_MEMORY: TimeDelta = TimeDelta::seconds(60);
 
 /// An amount of what instances use.
 #[derive(Clone, Copy, Debug)]
@@ -40,6 +45,7 @@ impl Resources {
 pub struct Candidate {
     id: SledId,
     contact: SledContact,
+    time_start_failed: Option<DateTime<Utc>>,
     cpus: i64,
     memory_bytes: i64,
     reserved_cpus: i64,
@@ -87,11 +93,19 @@ pub fn check_quota(quota: &Quota, need: Resources) -> Result<(), Error> {
     }
 }
 
-/// Picks the sled that would be least loaded. One that failed its latest call is a last
-/// resort: trying it gives its user either a running instance or the true reason for none.
-pub fn choose_sled(candidates: &[Candidate], need: Resources) -> Result<SledId, Error> {
+/// Picks the sled that would be least loaded. One that failed its latest call or a recent
+/// start is a last resort: trying it gives either a running instance or the true reason for none.
+pub fn choose_sled(
+    candidates: &[Candidate],
+    need: Resources,
+    now: DateTime<Utc>,
+) -> Result<SledId, Error> {
+    let failed_lately =
+        |sled: &Candidate| sled.time_start_failed.filter(|time| now - *time < START_FAILURE_MEMORY);
     let fitting = candidates.iter().filter(|sled| sled.load_with(need) <= 1_000_000);
-    if let Some(best) = fitting.min_by_key(|sled| (sled.contact, sled.load_with(need), sled.id)) {
+    if let Some(best) = fitting
+        .min_by_key(|sled| (sled.contact, failed_lately(sled), sled.load_with(need), sled.id))
+    {
         return Ok(best.id);
     }
     let closest = candidates.iter().min_by_key(|sled| sled.load_with(need));
@@ -108,6 +122,7 @@ pub fn choose_sled(candidates: &[Candidate], need: Resources) -> Result<SledId, 
 mod tests {
     use super::*;
 
+    const NOW: DateTime<Utc> = DateTime::UNIX_EPOCH;
     const GIB: i64 = 1 << 30;
     const NEED: Resources = Resources { cpus: 2, memory_bytes: 4 * GIB };
 
@@ -115,6 +130,7 @@ mod tests {
         Candidate {
             id: SledId::random(),
             contact,
+            time_start_failed: None,
             reserved_cpus: cpus.0,
             cpus: cpus.1,
             reserved_memory_bytes: gib.0 * GIB,
@@ -125,7 +141,13 @@ mod tests {
     #[test]
     fn the_better_of_two_sleds_is_chosen() {
         use SledContact::*;
+        let failed = |secs_ago| Candidate {
+            time_start_failed: Some(NOW - TimeDelta::seconds(secs_ago)),
+            ..sled(Answering, (0, 8), (0, 64))
+        };
         for (case, better, worse) in [
+            ("no recent failure", sled(Answering, (6, 8), (0, 64)), failed(59)),
+            ("a failure that is forgotten", failed(60), sled(Answering, (2, 8), (0, 64))),
             (
                 "fewer vCPUs in use",
                 sled(Answering, (2, 8), (0, 64)),
@@ -146,17 +168,17 @@ mod tests {
             ("the only fit", sled(Unreachable, (0, 8), (0, 64)), sled(Answering, (0, 0), (0, 0))),
         ] {
             assert_eq!(
-                choose_sled(&[worse.clone(), better.clone()], NEED),
+                choose_sled(&[worse.clone(), better.clone()], NEED, NOW),
                 Ok(better.id),
                 "{case}"
             );
-            assert_eq!(choose_sled(&[better.clone(), worse], NEED), Ok(better.id), "{case}");
+            assert_eq!(choose_sled(&[better.clone(), worse], NEED, NOW), Ok(better.id), "{case}");
         }
     }
 
     #[test]
     fn a_refusal_says_what_is_short_and_by_how_much() {
-        let refusal = |sleds: &[Candidate]| choose_sled(sleds, NEED).unwrap_err().to_string();
+        let refusal = |sleds: &[Candidate]| choose_sled(sleds, NEED, NOW).unwrap_err().to_string();
         let full = sled(SledContact::Answering, (8, 8), (64, 64));
         let close = sled(SledContact::Answering, (0, 8), (61, 64));
         assert_eq!(

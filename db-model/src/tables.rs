@@ -74,6 +74,7 @@ diesel::table! {
         reserved_memory_bytes -> Int8,
         provision_policy -> crate::enums::ProvisionPolicyType,
         contact -> crate::enums::SledContactType,
+        time_start_failed -> Nullable<Timestamptz>,
         storage_generation -> Int8,
         wanted_key_epoch -> Int8,
         key_epoch -> Nullable<Int8>,
@@ -159,6 +160,8 @@ diesel::table! {
         stop_ordered -> Bool,
         lost_before_stop -> Bool,
         unwind_to -> crate::enums::InstanceStateType,
+        unwind_restart_count -> Int4,
+        unwind_restart_due -> Nullable<Timestamptz>,
         time_created -> Timestamptz,
         time_deleted -> Nullable<Timestamptz>,
     }

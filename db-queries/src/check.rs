@@ -68,8 +68,11 @@ const RULES: &[(&str, &str, &str)] = &[
     ),
     (
         "saga_stuck",
-        "the saga can be neither finished nor undone",
-        "SELECT id FROM saga WHERE state = 'stuck'",
+        "the saga can be neither finished nor undone, and its instance is still half-made",
+        "SELECT s.id FROM saga s JOIN instance i ON i.id = s.subject_id
+         LEFT JOIN vmm v ON v.id = i.active_vmm_id
+         WHERE s.state = 'stuck' AND (i.state = 'creating'
+             OR (v.state = 'creating' AND v.time_created <= s.time_updated))",
     ),
 ];
 

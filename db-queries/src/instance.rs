@@ -187,12 +187,13 @@ impl DataStore {
         .await
     }
 
-    /// Deletes an instance that is stopped or failed.
-    pub async fn instance_delete(&self, id: InstanceId) -> Result<(), Error> {
+    /// Deletes an instance that is stopped or failed, and still at the generation `seen`.
+    pub async fn instance_delete(&self, id: InstanceId, seen: Generation) -> Result<(), Error> {
         self.instance_transaction(id, async |conn| {
             let snapshot = lock(conn, id).await?;
             if snapshot.instance.run.state != InstanceState::Destroyed {
                 snapshot.require_at_rest("delete", ErrorKind::InvalidRequest)?;
+                snapshot.require_unchanged_since(seen)?;
                 write_run_state(conn, &snapshot, &snapshot.destroyed()).await?;
                 event::record(conn, id, &NewEvent::new(EventKind::Deleted, "deleted")).await?;
             }

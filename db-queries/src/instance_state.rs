@@ -6,7 +6,7 @@ use crate::{DataStore, UpdateOutcome, event, placement};
 use diesel::dsl::now;
 use diesel::prelude::*;
 use diesel_async::RunQueryDsl;
-use musher_common::{Error, EventId, InstanceId, VmmId};
+use musher_common::{Error, ErrorKind, EventId, InstanceId, VmmId};
 use musher_db_model::tables::{instance, vmm};
 use musher_db_model::{
     AutoRestartPolicy, EventKind, InstanceIntent, InstanceSnapshot, InstanceState, NewEvent,
@@ -127,10 +127,11 @@ impl DataStore {
         self.instance_transaction(id, async |conn| {
             let snapshot = lock(conn, id).await?;
             let run = snapshot.stop_requested(force)?;
-            if run == snapshot.instance.run {
-                return Ok(snapshot);
-            }
+            // Even if nothing changes, the new generation calls off any start that is still pending.
             write_run_state(conn, &snapshot, &run).await?;
+            if run == snapshot.instance.run {
+                return read(conn, id).await;
+            }
             let message = match run.intent {
                 InstanceIntent::Killed => "force-stop requested",
                 InstanceIntent::Running | InstanceIntent::Stopped => "stop requested",
@@ -153,7 +154,7 @@ impl DataStore {
         id: InstanceId,
         vmm_id: VmmId,
         cause: StartCause,
-        why: &str,
+        why: &Error,
     ) -> Result<(), Error> {
         // With the VMM's ID, the event also marks this undo as done.
         let failure = NewEvent {
@@ -166,10 +167,10 @@ impl DataStore {
             match placed.optional()? {
                 Some(vmm) if vmm.state == VmmState::Creating => {
                     event::record(conn, id, &failure).await?;
-                    unwind_vmm(conn, &vmm, why).await
+                    unwind_vmm(conn, &vmm, &why.to_string()).await
                 }
-                // It lost to another start, whose outcome is the one that counts.
-                None if snapshot.vmm.is_some() => Ok(()),
+                // It lost to another request, whose outcome is the one that counts.
+                None if snapshot.vmm.is_some() || why.kind() == ErrorKind::Contended => Ok(()),
                 None => {
                     let first_time = event::record(conn, id, &failure).await?;
                     if first_time && cause == StartCause::Restart && snapshot.restart_is_due() {

@@ -9,8 +9,8 @@ use musher_common::{Error, InstanceId, SiloId, SledId, VmmId};
 use musher_db_model::placement::{Candidate, Resources, check_quota, choose_sled};
 use musher_db_model::tables::{project, reservation, silo_quota, sled, vmm};
 use musher_db_model::{
-    EventKind, Instance, InstanceIntent, NewEvent, ProvisionPolicy, Quota, RunState, StartCause,
-    StartPlan,
+    EventKind, InstanceIntent, InstanceSnapshot, NewEvent, ProvisionPolicy, Quota, RunState,
+    StartCause, StartPlan,
 };
 
 impl DataStore {
@@ -35,19 +35,21 @@ impl DataStore {
                     RunState { intent: InstanceIntent::Running, ..snapshot.instance.run.clone() },
                     NewEvent::new(EventKind::StopCancelled, "started before it had stopped"),
                 ),
-                StartPlan::Place { unwind_to } => {
-                    let sled_id = reserve(conn, &snapshot.instance, vmm_id).await?;
+                StartPlan::Place(fallback) => {
+                    let sled_id = reserve(conn, &snapshot, vmm_id).await?;
                     diesel::insert_into(vmm::table)
                         .values((
                             vmm::id.eq(vmm_id),
                             vmm::instance_id.eq(id),
                             vmm::sled_id.eq(sled_id),
-                            vmm::unwind_to.eq(unwind_to),
+                            fallback,
                         ))
                         .execute(conn)
                         .await?;
                     let (kind, verb) = match cause {
-                        StartCause::Create | StartCause::User => (EventKind::Starting, "starting"),
+                        StartCause::Create | StartCause::User(_) => {
+                            (EventKind::Starting, "starting")
+                        }
                         StartCause::Restart => (EventKind::Restarting, "restarting automatically"),
                     };
                     let event = NewEvent::new(kind, format!("{verb} on sled {sled_id}"));
@@ -62,7 +64,8 @@ impl DataStore {
     }
 }
 
-async fn reserve(conn: &mut Conn, instance: &Instance, vmm_id: VmmId) -> DbResult<SledId> {
+async fn reserve(conn: &mut Conn, snapshot: &InstanceSnapshot, vmm_id: VmmId) -> DbResult<SledId> {
+    let instance = &snapshot.instance;
     let need =
         Resources { cpus: instance.ncpus.as_i64(), memory_bytes: instance.memory_bytes.as_i64() };
     let silo_id: SiloId =
@@ -74,7 +77,7 @@ async fn reserve(conn: &mut Conn, instance: &Instance, vmm_id: VmmId) -> DbResul
     let provisionable =
         sled::provision_policy.eq(ProvisionPolicy::Provisionable).and(sled::locked_cause.is_null());
     let candidates = sled::table.filter(provisionable).select(Candidate::as_select());
-    let sled_id = choose_sled(&candidates.load(conn).await?, need)?;
+    let sled_id = choose_sled(&candidates.load(conn).await?, need, snapshot.now)?;
     // The sleds were read without a lock, so the choice is checked again as it is written.
     let reserved = diesel::update(sled::table.find(sled_id))
         .filter(provisionable)

@@ -3,6 +3,7 @@
 use crate::instance::clock_timestamp;
 use crate::pagination::paginate;
 use crate::{DataStore, Page};
+use chrono::{DateTime, Utc};
 use diesel::dsl::now;
 use diesel::prelude::*;
 use diesel_async::RunQueryDsl;
@@ -36,6 +37,7 @@ impl DataStore {
                 sled::memory_bytes.eq(new.memory),
                 sled::contact.eq(SledContact::Answering),
                 sled::time_registered.eq(now),
+                sled::time_start_failed.eq(None::<DateTime<Utc>>),
                 KeyColumns::from(&new.keys),
                 sled::time_modified.eq(now),
             );
@@ -110,6 +112,18 @@ impl DataStore {
             let row =
                 sled::table.find(seen.id).filter(sled::time_registered.eq(seen.time_registered));
             diesel::update(row).set(sled::contact.eq(contact)).execute(conn).await?;
+            Ok(())
+        })
+        .await
+    }
+
+    /// Records that a sled has just failed to register a VMM.
+    pub async fn sled_record_start_failure(&self, id: SledId) -> Result<(), Error> {
+        self.transaction(async |conn| {
+            diesel::update(sled::table.find(id))
+                .set(sled::time_start_failed.eq(now))
+                .execute(conn)
+                .await?;
             Ok(())
         })
         .await

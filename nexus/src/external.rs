@@ -202,7 +202,7 @@ impl ExternalApi for Handlers {
     ) -> Result<HttpResponseDeleted, HttpError> {
         let call = Call::new(&rqctx).await?;
         let snapshot = call.instance(path, query).await?;
-        call.executor.instance_delete(snapshot.instance.id).await?;
+        call.instance_delete(snapshot).await?;
         Ok(HttpResponseDeleted())
     }
 

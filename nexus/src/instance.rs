@@ -12,8 +12,8 @@ use musher_sagas::Delivery;
 use std::time::Duration;
 use tokio::time::Instant;
 
-/// How long a start waits for another one to succeed or fail.
-const RIVAL_START_PATIENCE: Duration = Duration::from_secs(12);
+/// How long a request keeps trying while others change the same instance.
+const RIVAL_PATIENCE: Duration = Duration::from_secs(12);
 
 const RECORD_MAX_VMMS: u32 = 20;
 
@@ -30,12 +30,13 @@ impl Nexus {
         &self,
         mut snapshot: InstanceSnapshot,
     ) -> Result<Instance, Error> {
-        let (id, deadline) = (snapshot.instance.id, Instant::now() + RIVAL_START_PATIENCE);
+        let (id, deadline) = (snapshot.instance.id, Instant::now() + RIVAL_PATIENCE);
+        let cause = |seen: &InstanceSnapshot| StartCause::User(seen.instance.generation);
         loop {
-            let outcome = match snapshot.plan_start(StartCause::User) {
+            let outcome = match snapshot.plan_start(cause(&snapshot)) {
                 Ok(StartPlan::Nothing) => return Ok(snapshot.into()),
-                Ok(StartPlan::CancelStop | StartPlan::Place { .. }) => {
-                    self.executor.instance_start(id, StartCause::User).await
+                Ok(StartPlan::CancelStop | StartPlan::Place(_)) => {
+                    self.executor.instance_start(id, cause(&snapshot)).await
                 }
                 Err(error) => Err(error),
             };
@@ -43,8 +44,22 @@ impl Nexus {
                 outcome?;
                 return self.instance_view(id).await;
             }
-            let decided = |now: &InstanceSnapshot| !is_contended(&now.plan_start(StartCause::User));
+            let decided = |now: &InstanceSnapshot| !is_contended(&now.plan_start(cause(now)));
             snapshot = self.datastore.instance_wait(id, deadline, decided).await?;
+        }
+    }
+
+    pub(crate) async fn instance_delete(
+        &self,
+        mut snapshot: InstanceSnapshot,
+    ) -> Result<(), Error> {
+        let (id, deadline) = (snapshot.instance.id, Instant::now() + RIVAL_PATIENCE);
+        loop {
+            let outcome = self.executor.instance_delete(id, snapshot.instance.generation).await;
+            if !is_contended(&outcome) || Instant::now() >= deadline {
+                return outcome;
+            }
+            snapshot = self.datastore.instance_fetch(id).await?;
         }
     }
 

@@ -2,19 +2,24 @@
 
 use crate::step::{Step, StepContext};
 use crate::{Executor, Saga};
-use musher_common::{Error, InstanceId};
+use musher_common::{Error, Generation, InstanceId};
 use serde::{Deserialize, Serialize};
 
 /// The delete saga's parameters.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct InstanceDelete {
     pub(crate) instance_id: InstanceId,
+    seen: Generation,
 }
 
 impl Executor {
-    /// Deletes a stopped or failed instance.
-    pub async fn instance_delete(&self, instance_id: InstanceId) -> Result<(), Error> {
-        self.run(Saga::InstanceDelete(InstanceDelete { instance_id })).await
+    /// Deletes a stopped or failed instance, provided that it is still at the generation `seen`.
+    pub async fn instance_delete(
+        &self,
+        instance_id: InstanceId,
+        seen: Generation,
+    ) -> Result<(), Error> {
+        self.run(Saga::InstanceDelete(InstanceDelete { instance_id, seen })).await
     }
 }
 
@@ -24,6 +29,6 @@ impl InstanceDelete {
     }
 
     async fn delete_record(self, cx: StepContext) -> Result<(), Error> {
-        cx.datastore.instance_delete(self.instance_id).await
+        cx.datastore.instance_delete(self.instance_id, self.seen).await
     }
 }

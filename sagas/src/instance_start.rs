@@ -74,6 +74,7 @@ impl InstanceStart {
             if let Some(error) = failure {
                 // An agent that is restarting refuses connections for a moment.
                 if error.kind() != ErrorKind::SledUnreachable || retries_left == 0 {
+                    cx.datastore.sled_record_start_failure(vmm.sled_id).await?;
                     return Err(error);
                 }
                 retries_left -= 1;

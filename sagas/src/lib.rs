@@ -64,7 +64,7 @@ impl Saga {
             Self::InstanceCreate(InstanceCreate { instance_id, .. })
             | Self::InstanceStart(InstanceStart { instance_id, .. })
             | Self::InstanceUpdate(InstanceUpdate { instance_id })
-            | Self::InstanceDelete(InstanceDelete { instance_id }) => *instance_id.as_uuid(),
+            | Self::InstanceDelete(InstanceDelete { instance_id, .. }) => *instance_id.as_uuid(),
         }
     }
 }

@@ -30,7 +30,13 @@ impl SledClient {
     }
 
     pub(crate) async fn vmm_order(&self, id: VmmId, order: VmmOrder) -> Result<VmmReport, Error> {
-        self.finish(self.client.vmm_order(self.sled.id.as_uuid(), id.as_uuid(), &order).await).await
+        match self
+            .translate(self.client.vmm_order(self.sled.id.as_uuid(), id.as_uuid(), &order).await)
+        {
+            // One VMM's full queue says nothing of its sled.
+            Err(error) if error.kind() == ErrorKind::Unavailable => Err(error),
+            outcome => self.record_contact(outcome).await,
+        }
     }
 
     /// Has the agent kill and forget a VMM. Only for one that the database holds dead.
@@ -50,10 +56,13 @@ impl SledClient {
     }
 
     async fn finish<T>(&self, response: client::Response<T>) -> Result<T, Error> {
-        let outcome = self.translate(response);
+        self.record_contact(self.translate(response)).await
+    }
+
+    async fn record_contact<T>(&self, outcome: Result<T, Error>) -> Result<T, Error> {
         let contact = match outcome.as_ref().map_err(Error::kind) {
             Err(ErrorKind::SledUnreachable | ErrorKind::SledTimeout) => SledContact::Unreachable,
-            Err(ErrorKind::SledFailed) => SledContact::Erroring,
+            Err(ErrorKind::SledFailed | ErrorKind::Unavailable) => SledContact::Erroring,
             Ok(_) | Err(_) => SledContact::Answering,
         };
         // The call's outcome matters more, and the watcher's next listing records this again.

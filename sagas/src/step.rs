@@ -35,8 +35,8 @@ impl StepContext {
     }
 
     /// For an undo: why the saga is being undone.
-    pub(crate) fn failure(&self) -> String {
-        self.journal.failure().map(|error| error.to_string()).unwrap_or_default()
+    pub(crate) fn failure(&self) -> Error {
+        self.journal.failure().unwrap_or_else(|| Error::internal("no step has failed"))
     }
 }
 

@@ -68,10 +68,12 @@ impl<B> Config<B> {
 pub struct Tuning {
     /// How long a guest has to shut down before it is killed.
     pub stop_grace: Duration,
+    /// How long a VMM has to answer a reset before it is failed.
+    pub reset_timeout: Duration,
 }
 
 impl Default for Tuning {
     fn default() -> Self {
-        Self { stop_grace: Duration::from_secs(30) }
+        Self { stop_grace: Duration::from_secs(30), reset_timeout: Duration::from_secs(60) }
     }
 }

@@ -1,10 +1,10 @@
 //! The table of a sled's VMMs. Nothing here waits on a runner, so a stuck one delays no other.
 
 use crate::backend::{GuestWatch, Hypervisor};
-use crate::records::{Phase, Record, Records};
-use crate::runner::{Host, Vmm};
+use crate::records::{Record, Records};
 use crate::uplink::Uplink;
-use crate::{StartError, Tuning};
+use crate::vmm::{Host, Vmm};
+use crate::{StartError, Tuning, runner};
 use musher_api::vmm::{ListedVmm, VmmOrder, VmmReport, VmmSpec};
 use musher_common::{Error, ErrorKind, Generation, VmmId};
 use parking_lot::Mutex;
@@ -68,12 +68,7 @@ impl Dispatcher {
         let generation = records.adopted_generation();
         let dispatcher = Arc::new(Self {
             table: Mutex::default(),
-            host: Arc::new(Host {
-                hypervisor,
-                records,
-                stop_grace: tuning.stop_grace,
-                log: log.clone(),
-            }),
+            host: Arc::new(Host { hypervisor, records, tuning, log: log.clone() }),
             uplink,
             tasks: TaskTracker::new(),
             stopping: CancellationToken::new(),
@@ -94,24 +89,27 @@ impl Dispatcher {
         self: &Arc<Self>,
         table: &mut Table,
         id: VmmId,
-        Record { spec, phase }: Record,
+        record: Record,
         generation: Generation,
         guest: Option<GuestWatch>,
     ) -> VmmReport {
         // A registration's answer is its first report, but a guest taken over may have changed.
-        let is_news = guest.is_some();
-        let (vmm, runner) = Vmm::new(self.host.clone(), id, spec, generation, phase, guest);
+        let is_news = record.launched;
+        let (vmm, queue) = Vmm::new(self.host.clone(), id, record, generation, guest.as_ref());
         let (report, mut changes) = (vmm.report(), vmm.changes());
         if is_news {
             changes.mark_changed();
         }
         let (removed, dropped) = (CancellationToken::new(), self.stopping.child_token());
-        table.vmms.insert(id, Entry { vmm, removed: removed.clone(), dropped: dropped.clone() });
+        table.vmms.insert(
+            id,
+            Entry { vmm: vmm.clone(), removed: removed.clone(), dropped: dropped.clone() },
+        );
         let this = self.clone();
         self.tasks.spawn(dropped.run_until_cancelled_owned(async move {
             let reporting =
                 removed.run_until_cancelled(this.uplink.report_until_acknowledged(id, changes));
-            tokio::join!(runner.run(), reporting);
+            tokio::join!(runner::run(&vmm, queue, guest), reporting);
             this.forget(id);
         }));
         report
@@ -136,17 +134,12 @@ impl Dispatcher {
             Some(entry) if entry.vmm.spec == spec => Ok(entry.vmm.report()),
             Some(_) => conflict("is registered already, for another guest"),
             None => {
-                let saved = self.host.records.save(id, &spec, Phase::Registered);
+                let record = Record { spec, launched: false, owed: None, ending: None };
+                let saved = self.host.records.save(id, &record);
                 saved.map_err(|error| {
                     Error::new(ErrorKind::SledFailed, format!("cannot record the VMM: {error}"))
                 })?;
-                Ok(self.add(
-                    &mut table,
-                    id,
-                    Record { spec, phase: Phase::Registered },
-                    Generation::FIRST,
-                    None,
-                ))
+                Ok(self.add(&mut table, id, record, Generation::FIRST, None))
             }
         }
     }

@@ -11,6 +11,7 @@ mod records;
 mod runner;
 pub mod storage;
 mod uplink;
+mod vmm;
 
 pub use config::{Config, Tuning};
 pub use dispatcher::Dispatcher;

@@ -1,6 +1,6 @@
 //! What the agent remembers of its VMMs across its own restarts: one small file each.
 
-use musher_api::vmm::{ReportedState, VmmSpec};
+use musher_api::vmm::{ReportedState, VmmOrder, VmmSpec};
 use musher_common::files::{self, Survives};
 use musher_common::{Generation, VmmId};
 use serde::{Deserialize, Serialize};
@@ -17,23 +17,16 @@ const GENERATIONS_PER_START: u64 = 1_000_000_000;
 pub(crate) struct Ending {
     pub(crate) state: ReportedState,
     pub(crate) reason: String,
-    pub(crate) stop_ordered: bool,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Phase {
-    /// No guest has been launched.
-    Registered,
-    /// A guest may exist.
-    Launched,
-    Ended(Ending),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Record {
     pub(crate) spec: VmmSpec,
-    pub(crate) phase: Phase,
+    /// A guest may exist.
+    pub(crate) launched: bool,
+    /// An order that was accepted, and that the next agent must see through.
+    pub(crate) owed: Option<VmmOrder>,
+    pub(crate) ending: Option<Ending>,
 }
 
 /// The records need not survive a power cut, since no guest does. So writing one does not wait
@@ -91,9 +84,8 @@ impl Records {
         Ok(records)
     }
 
-    pub(crate) fn save(&self, id: VmmId, spec: &VmmSpec, phase: Phase) -> io::Result<()> {
-        let record = serde_json::to_vec(&Record { spec: spec.clone(), phase })?;
-        files::replace(&self.path(id), &record, Survives::Crash)
+    pub(crate) fn save(&self, id: VmmId, record: &Record) -> io::Result<()> {
+        files::replace(&self.path(id), &serde_json::to_vec(record)?, Survives::Crash)
     }
 
     /// A record left behind by a failure is reported once more by the next agent, harmlessly.

@@ -125,6 +125,54 @@ async fn guests_and_unacknowledged_ends_outlive_their_agent() {
 }
 
 #[tokio::test]
+async fn an_accepted_order_outlives_its_agent() {
+    let mut rack = Rack::new().await;
+    let (rebooting, stopping, late) =
+        (rack.running("a").await, rack.running("b").await, rack.running("c").await);
+    let sled = &rack.sleds[0];
+    sled.act(rebooting, "hang").await;
+    sled.act(stopping, "hang").await;
+    rack.reboot(rebooting).await.unwrap();
+    rack.stop(stopping).await.unwrap();
+    // A stop that its user has since called off, and of which Nexus has heard nothing.
+    sled.faults(json!({"drop_reports": true})).await;
+    sled.control(Method::PUT, "stepping", json!({"manual": true})).await;
+    let first = rack.placement(late).await.vmm_id;
+    sled.client()
+        .vmm_order(sled.id.as_uuid(), first.unwrap().as_uuid(), &VmmOrder::Stop)
+        .await
+        .unwrap();
+
+    rack.sleds[0].stop().await;
+    rack.sleds[0].start_unregistered().await;
+    let listing = rack.sleds[0].listing().await;
+    let state =
+        |id: Uuid| listing.iter().find(|it| it.instance_id == id.into()).unwrap().report.state;
+    assert_eq!(
+        (state(rebooting), state(stopping)),
+        (ReportedState::Rebooting, ReportedState::Stopping)
+    );
+    rack.run_task("dataset_reconciler").await;
+    eventually("it has a new VMM", async || {
+        ![None, first].contains(&rack.placement(late).await.vmm_id)
+    })
+    .await;
+    rack.wait(late, Running).await;
+}
+
+#[tokio::test]
+async fn a_vmm_that_never_answers_a_reset_is_failed() {
+    let rack =
+        Rack::with(Spec { reset_timeout: Duration::from_millis(200), ..Spec::default() }).await;
+    let id = rack.running("web").await;
+    rack.sleds[0].act(id, "hang").await;
+    rack.reboot(id).await.unwrap();
+    rack.wait(id, Failed).await;
+    assert!(rack.event(id, "failed").await.contains("did not answer a reset"));
+    rack.assert_nothing_held().await;
+}
+
+#[tokio::test]
 async fn a_reboot_of_the_sled_fails_its_vmms() {
     let mut rack = Rack::new().await;
     let id = rack.running("web").await;

@@ -35,7 +35,11 @@ async fn each_contradiction_between_tables_is_reported() {
             "UPDATE silo_quota SET used_cpus = 2",
             &["quota_miscounted"],
         ),
-        ("UPDATE saga SET state = 'stuck'", "UPDATE saga SET state = 'done'", &["saga_stuck"]),
+        (
+            "UPDATE saga SET state = 'stuck'; UPDATE vmm SET state = 'creating'",
+            "UPDATE vmm SET state = 'running'",
+            &["saga_stuck"],
+        ),
     ] {
         rack.db.execute(plant).await;
         assert_eq!(rack.violations().await, kinds, "{plant}");

@@ -11,6 +11,9 @@ use musher_sagas::intercept::{Moment, Verdict};
 use oxide::types::InstanceState::{Failed, Running, Stopped, Stopping};
 use serde_json::json;
 
+/// A start of an instance that nothing has touched since it was created.
+const FIRST_START: StartCause = StartCause::User(musher_common::Generation::FIRST.next());
+
 #[tokio::test]
 async fn generation_checked_updates_tell_updated_stale_and_gone_apart() {
     let rack = Rack::new().await;
@@ -77,10 +80,7 @@ async fn a_fenced_handle_writes_only_until_its_saga_is_adopted() {
     assert_eq!(rack.datastore.saga_save(old, &adopted.progress).await, Ok(Stale));
 
     let place = async |fence| {
-        rack.datastore
-            .fenced(fence)
-            .instance_place(id.into(), VmmId::random(), StartCause::User)
-            .await
+        rack.datastore.fenced(fence).instance_place(id.into(), VmmId::random(), FIRST_START).await
     };
     assert_eq!(place(old).await.unwrap_err().kind(), ErrorKind::Unavailable);
     assert_eq!(rack.state(id).await, Stopped);
@@ -100,7 +100,7 @@ async fn a_transaction_that_loses_a_deadlock_is_run_again() {
     rack.db.execute(&format!("ALTER DATABASE {} SET deadlock_timeout = '2s'", rack.db.name)).await;
     let store = musher_db_queries::DataStore::connect(&rack.db.url).await.unwrap();
     let (placed, ()) =
-        tokio::join!(store.instance_place(id.into(), VmmId::random(), StartCause::User), async {
+        tokio::join!(store.instance_place(id.into(), VmmId::random(), FIRST_START), async {
             let blocked =
                 "pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
             eventually("the placement waits", async || rack.db.count(blocked).await == 1).await;

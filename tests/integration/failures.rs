@@ -306,3 +306,28 @@ async fn a_vmm_that_vanishes_while_it_is_being_stopped_ends_stopped() {
         rack.assert_nothing_held().await;
     }
 }
+
+#[tokio::test]
+async fn a_listing_that_was_taken_before_a_start_fails_nothing() {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    let rack = Rack::new().await;
+    let id = rack.stopped("web").await;
+    // Stands in for the sled for one listing, whose answer is then slow to arrive.
+    let slow = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let move_sled =
+        async |to| rack.db.execute(&format!("UPDATE sled SET url = 'http://{to}'")).await;
+    move_sled(slow.local_addr().unwrap()).await;
+    rack.activate("instance_watcher").await;
+    let (mut listing, _) = slow.accept().await.unwrap();
+    assert!(listing.read(&mut [0; 4096]).await.unwrap() > 0);
+    move_sled(rack.sleds[0].config.address).await;
+    rack.start(id).await.unwrap();
+    rack.wait(id, Running).await;
+    listing.write_all(b"HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\n[]").await.unwrap();
+
+    rack.run_task("instance_watcher").await;
+    assert_eq!(
+        (rack.state(id).await, rack.db.count("vmm WHERE state = 'running'").await),
+        (Running, 1)
+    );
+}

@@ -109,7 +109,7 @@ async fn a_non_provisionable_sled_gets_nothing_even_after_its_agent_restarts() {
 #[tokio::test]
 async fn a_sled_that_fails_its_calls_is_passed_over() {
     let mut rack = Rack::with(Spec { sleds: 3, ..Spec::default() }).await;
-    rack.sleds[0].faults(json!({"error_status": 500})).await;
+    rack.sleds[0].faults(json!({"error_status": 503})).await;
     rack.sleds[1].stop().await;
     assert_eq!(rack.run_task("instance_watcher").await.counts["sleds_listed"], 1);
     for (sled, reachable, healthy) in [(0, true, false), (1, false, false), (2, true, true)] {
@@ -142,4 +142,17 @@ async fn the_sdk_lists_and_views_the_hardware() {
         refusal(rack.sdk.sled_view().sled_id(racks[0].id).send().await).code,
         "ObjectNotFound"
     );
+}
+
+#[tokio::test]
+async fn a_sled_that_lists_but_cannot_start_does_not_get_every_start() {
+    let rack = Rack::with(Spec { sleds: 2, ..Spec::default() }).await;
+    let busy = rack.sled_of(rack.running("first").await).await;
+    let broken = rack.sleds.iter().find(|sled| sled.id != busy.id).unwrap();
+    std::fs::remove_dir(broken.config.state_dir.join("vmms")).unwrap();
+    let id = rack.stopped("second").await;
+    refusal(rack.start(id).await).assert_is(500, "cannot record the VMM");
+    assert_eq!(rack.run_task("instance_watcher").await.counts["sleds_listed"], 2);
+    rack.start(id).await.unwrap();
+    assert_eq!(rack.sled_of(id).await.id, busy.id);
 }

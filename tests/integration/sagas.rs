@@ -54,22 +54,25 @@ impl Scenario {
         Outcomes { done, undone, point_of_no_return }
     }
 
-    async fn set_off(self, rack: &Rack) {
+    /// Says whether its user was told of success, if it has a user.
+    async fn set_off(self, rack: &Rack) -> Option<bool> {
         match self {
-            Self::Create => drop(rack.try_create("web", |body| body.start(false)).await),
-            Self::CreateAndStart => drop(rack.try_create("web", |body| body).await),
-            Self::Start => drop(rack.start(rack.stopped("web").await).await),
-            Self::Delete => drop(rack.delete(rack.stopped("web").await).await),
+            Self::Create => Some(rack.try_create("web", |body| body.start(false)).await.is_ok()),
+            Self::CreateAndStart => Some(rack.try_create("web", |body| body).await.is_ok()),
+            Self::Start => Some(rack.start(rack.stopped("web").await).await.is_ok()),
+            Self::Delete => Some(rack.delete(rack.stopped("web").await).await.is_ok()),
             Self::Update => {
                 let id = rack.running("web").await;
                 rack.sleds[0].act(id, "forget").await;
                 refusal(rack.reboot(id).await);
+                None
             }
             Self::Restart => {
                 let id = rack.stopped("web").await;
                 let fail = "state = 'failed', intent = 'running', restart_count = 9, time_restart_due = now()";
                 rack.db.execute(&format!("UPDATE instance SET {fail} WHERE id = '{id}'")).await;
                 rack.run_task("instance_reincarnation").await;
+                None
             }
         }
     }
@@ -83,15 +86,19 @@ impl Scenario {
     ) {
         eprintln!("{self:?} with {cues:?}");
         cues.iter().for_each(|(point, verdict)| rack.script.cue(*point, *verdict));
-        self.set_off(rack).await;
+        let undisturbed = cues.iter().all(|(_, verdict)| *verdict == Verdict::Repeat);
+        assert!(self.set_off(rack).await.is_none_or(|succeeded| succeeded == undisturbed));
         if cues.iter().any(|(_, verdict)| *verdict == Verdict::Halt) {
             assert_eq!(rack.db.count("saga WHERE state IN ('running', 'unwinding')").await, 1);
             rack.restart_nexus().await;
         }
         rack.sagas_finished().await;
         assert_eq!(rack.script.unused(), []);
-        rack.run_task("instance_watcher").await;
-        rack.run_task("instance_updater").await;
+        // A saga that nothing made fail must get there by itself, with no task to cover for it.
+        if cues.iter().any(|(_, verdict)| matches!(verdict, Verdict::Fail | Verdict::Panic)) {
+            rack.run_task("instance_watcher").await;
+            rack.run_task("instance_updater").await;
+        }
         // The record is written with the saga, and no undo precedes the first step. In every other
         // case the reaper must not run yet, or it would cover for an undo that does not work.
         if matches!(cues, [(Point { step: "guard_record", .. }, Verdict::Fail | Verdict::Panic)]) {
@@ -222,12 +229,32 @@ async fn a_saga_that_cannot_be_resumed_is_flagged_and_holds_up_no_other() {
 
     // Nor are their instances left stuck.
     rack.run_task("abandoned_vmm_reaper").await;
-    assert_eq!(rack.provisioned().await, (2, GIB));
+    assert_eq!((rack.provisioned().await, rack.violations().await), ((2, GIB), vec![]));
     for id in damaged {
         assert!(rack.event(id, "start_failed").await.contains("stuck"));
         rack.start(id).await.unwrap();
         rack.wait(id, Running).await;
     }
+}
+
+#[tokio::test]
+async fn a_saga_that_is_resumed_late_does_not_undo_what_its_user_has_asked_since() {
+    let rack = Rack::new().await;
+    let delete_point =
+        Point { saga: SagaKind::InstanceDelete, ..start_point("delete_record", Moment::Before) };
+    let (started, deleted) = (rack.stopped("started").await, rack.stopped("deleted").await);
+    rack.script.cue(start_point("place", Moment::Before), Verdict::Halt);
+    refusal(rack.start(started).await).assert_is(503, "interrupted");
+    rack.stop(started).await.unwrap();
+    rack.script.cue(delete_point, Verdict::Halt);
+    refusal(rack.delete(deleted).await).assert_is(503, "interrupted");
+    rack.start(deleted).await.unwrap();
+    rack.force_stop(deleted).await;
+    rack.wait(deleted, Stopped).await;
+
+    assert_eq!(rack.run_task("saga_recovery").await.counts["resumed"], 2);
+    rack.assert_nothing_held().await;
+    assert_eq!((rack.state(started).await, rack.state(deleted).await), (Stopped, Stopped));
 }
 
 #[tokio::test]

@@ -4,12 +4,13 @@
 mod tests;
 
 use crate::{
-    EventKind, InstanceIntent, InstanceSnapshot, InstanceState, NewEvent, RunState, Vmm, VmmState,
+    EventKind, Fallback, InstanceIntent, InstanceSnapshot, InstanceState, NewEvent, RunState, Vmm,
+    VmmState,
 };
 use chrono::TimeDelta;
 use musher_api::external::InstanceState as Shown;
 use musher_api::vmm::VmmOrder;
-use musher_common::{Error, ErrorKind, VmmId};
+use musher_common::{Error, ErrorKind, Generation, VmmId};
 use serde::{Deserialize, Serialize};
 
 const RESTART_FIRST_DELAY_SECS: i64 = 5;
@@ -24,8 +25,8 @@ const STEADY_RUN: TimeDelta = TimeDelta::minutes(10);
 pub enum StartCause {
     /// The request that creates it.
     Create,
-    /// A start request.
-    User,
+    /// A start request, which saw the instance at this generation.
+    User(Generation),
     /// Nexus, because the instance should be running and is not.
     Restart,
 }
@@ -37,8 +38,8 @@ pub enum StartPlan {
     Nothing,
     /// It still runs, and a stop that has not reached the sled must be called off.
     CancelStop,
-    /// It needs a VMM. If that comes to nothing, the instance goes to `unwind_to`.
-    Place { unwind_to: InstanceState },
+    /// It needs a VMM. If that comes to nothing, the instance goes to the fallback.
+    Place(Fallback),
 }
 
 /// The change that follows the end of a VMM.
@@ -115,22 +116,43 @@ impl InstanceSnapshot {
             && (run.state == InstanceState::NoVmm || self.instance.restarts_by_policy())
     }
 
+    /// A saga that is resumed late must not undo what its user has asked for since. So it acts
+    /// only on the generation that its request saw; a request that is still there tries again.
+    pub fn require_unchanged_since(&self, seen: Generation) -> Result<(), Error> {
+        if self.instance.generation == seen {
+            return Ok(());
+        }
+        let message = format!(
+            "instance \"{}\" was changed by another request; try again",
+            self.instance.name
+        );
+        Err(Error::new(ErrorKind::Contended, message))
+    }
+
     /// Decides what a start has to do, or why it cannot be done.
     pub fn plan_start(&self, cause: StartCause) -> Result<StartPlan, Error> {
         let run = &self.instance.run;
-        let place = |unwind_to| Ok(StartPlan::Place { unwind_to });
+        let place = |unwind_to, from: &RunState| {
+            Ok(StartPlan::Place(Fallback {
+                unwind_to,
+                unwind_restart_count: from.restart_count,
+                unwind_restart_due: from.time_restart_due,
+            }))
+        };
         let refuse = |kind| Err(self.refusal(kind, "start", "wait until that is over"));
+        if let StartCause::User(seen) = cause {
+            self.require_unchanged_since(seen)?;
+        }
         match cause {
             StartCause::Create if run.state == InstanceState::Creating => {
-                place(InstanceState::Destroyed)
+                place(InstanceState::Destroyed, run)
             }
-            StartCause::Restart if self.restart_is_due() => place(InstanceState::Failed),
+            StartCause::Restart if self.restart_is_due() => {
+                place(InstanceState::Failed, &self.restart_refused())
+            }
             StartCause::Create | StartCause::Restart => Ok(StartPlan::Nothing),
-            StartCause::User => match (run.state, self.vmm.as_ref().map(|vmm| vmm.state)) {
-                (InstanceState::NoVmm, _) if run.time_restart_due.is_none() => {
-                    place(InstanceState::NoVmm)
-                }
-                (InstanceState::NoVmm | InstanceState::Failed, _) => place(InstanceState::Failed),
+            StartCause::User(_) => match (run.state, self.vmm.as_ref().map(|vmm| vmm.state)) {
+                (state @ (InstanceState::NoVmm | InstanceState::Failed), _) => place(state, run),
                 // Another start may yet be undone, so it is too early to call this one a success.
                 (InstanceState::Creating, _) | (InstanceState::Vmm, Some(VmmState::Creating)) => {
                     refuse(ErrorKind::Contended)
@@ -170,7 +192,7 @@ impl InstanceSnapshot {
             ..self.without_vmm(InstanceState::Vmm, InstanceIntent::Running)
         };
         match cause {
-            StartCause::Create | StartCause::User => RunState { restart_count: 0, ..run },
+            StartCause::Create | StartCause::User(_) => RunState { restart_count: 0, ..run },
             StartCause::Restart => RunState {
                 restart_count: run.restart_count.saturating_add(1),
                 time_last_auto_restarted: Some(self.now),
@@ -281,13 +303,20 @@ impl InstanceSnapshot {
                 (self.stopped(), stopped("stopped before it had booted".to_owned()))
             }
             // The undo that ends the VMM records why.
-            VmmState::SagaUnwound => match vmm.unwind_to {
-                InstanceState::Failed => (self.failed(self.instance.run.restart_count), None),
-                InstanceState::Destroyed => (self.destroyed(), None),
-                InstanceState::NoVmm | InstanceState::Creating | InstanceState::Vmm => {
-                    (self.stopped(), None)
-                }
-            },
+            VmmState::SagaUnwound => {
+                let Fallback { unwind_to, unwind_restart_count, unwind_restart_due } = vmm.fallback;
+                let intent = if unwind_restart_due.is_some() {
+                    InstanceIntent::Running
+                } else {
+                    InstanceIntent::Stopped
+                };
+                let run = RunState {
+                    restart_count: unwind_restart_count,
+                    time_restart_due: unwind_restart_due,
+                    ..self.without_vmm(unwind_to, intent)
+                };
+                (run, None)
+            }
             VmmState::Failed if wanted_running || vmm.lost_before_stop => {
                 let steady = self.now - vmm.time_created >= STEADY_RUN;
                 let count = if steady { 0 } else { self.instance.run.restart_count };

@@ -17,7 +17,11 @@ fn vmm(state: VmmState) -> Vmm {
         reason: None,
         stop_ordered: false,
         lost_before_stop: false,
-        unwind_to: InstanceState::NoVmm,
+        fallback: Fallback {
+            unwind_to: InstanceState::NoVmm,
+            unwind_restart_count: 0,
+            unwind_restart_due: None,
+        },
         time_created: NOW,
         time_deleted: None,
     }
@@ -77,7 +81,11 @@ fn each_vmm_state_is_shown_started_and_ordered_as_the_table_says() {
     for (state, shown, start, orders) in table {
         let snapshot = with_vmm(InstanceIntent::Running, vmm(state));
         assert_eq!(snapshot.shown_state(), shown, "{state}");
-        assert_eq!(snapshot.plan_start(StartCause::User).map_err(|e| e.kind()), start, "{state}");
+        assert_eq!(
+            snapshot.plan_start(StartCause::User(Generation::FIRST)).map_err(|e| e.kind()),
+            start,
+            "{state}"
+        );
         assert_eq!(snapshot.plan_start(StartCause::Restart), Ok(Nothing), "{state}");
         assert_eq!(snapshot.settle(None).is_some(), state.is_terminal(), "{state}");
         for (intent, order) in InstanceIntent::iter().zip(orders) {
@@ -91,7 +99,13 @@ fn the_end_of_a_vmm_settles_as_the_table_says() {
     use InstanceIntent::{Killed, Running, Stopped};
     let ordered = Vmm { stop_ordered: true, ..vmm(VmmState::Destroyed) };
     let lost = Vmm { lost_before_stop: true, ..vmm(VmmState::Failed) };
-    let unwound = |unwind_to| Vmm { unwind_to, ..vmm(VmmState::SagaUnwound) };
+    let unwound = |unwind_to| {
+        let unwind_restart_due = (unwind_to == InstanceState::Failed).then_some(NOW);
+        Vmm {
+            fallback: Fallback { unwind_to, unwind_restart_count: 0, unwind_restart_due },
+            ..vmm(VmmState::SagaUnwound)
+        }
+    };
     for (case, intent, vmm, shown, restarts) in [
         ("power-off", Running, vmm(VmmState::Destroyed), Shown::Stopped, false),
         ("stop", Stopped, ordered.clone(), Shown::Stopped, false),
@@ -150,6 +164,28 @@ fn neither_policy_never_nor_a_stopped_instance_is_restarted() {
     stopped.instance.run = failed.stop_requested(false).unwrap();
     for snapshot in [never, stopped] {
         assert_eq!(snapshot.plan_start(StartCause::Restart), Ok(StartPlan::Nothing));
-        assert!(matches!(snapshot.plan_start(StartCause::User), Ok(StartPlan::Place { .. })));
+        assert!(matches!(
+            snapshot.plan_start(StartCause::User(Generation::FIRST)),
+            Ok(StartPlan::Place(_))
+        ));
+    }
+}
+
+#[test]
+fn a_users_start_that_is_undone_leaves_the_instance_as_it_was() {
+    let mut backing_off = with_vmm(InstanceIntent::Running, vmm(VmmState::Failed));
+    backing_off.instance.run.restart_count = 3;
+    let found_by_stop =
+        with_vmm(InstanceIntent::Stopped, Vmm { lost_before_stop: true, ..vmm(VmmState::Failed) });
+    let stopped = with_vmm(InstanceIntent::Stopped, vmm(VmmState::Destroyed));
+    for before in [backing_off, found_by_stop, stopped].map(settled) {
+        let cause = StartCause::User(before.instance.generation);
+        let Ok(StartPlan::Place(fallback)) = before.plan_start(cause) else { panic!("{before:?}") };
+        let mut starting = InstanceSnapshot {
+            vmm: Some(Vmm { fallback, ..vmm(VmmState::SagaUnwound) }),
+            ..before.clone()
+        };
+        starting.instance.run = before.placed(VmmId::random(), cause);
+        assert_eq!(settled(starting).instance.run, before.instance.run);
     }
 }

@@ -18,7 +18,7 @@ const PROPERTIES: &str =
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// A filesystem can stay busy for a moment after its unmounting has returned.
-const DESTROY_ATTEMPTS: usize = 5;
+const BUSY_ATTEMPTS: usize = 7;
 
 /// The ZFS backend.
 pub struct Zfs {
@@ -48,6 +48,17 @@ impl Zfs {
     }
 
     async fn run(&self, args: &[&str]) -> io::Result<()> {
+        let mut waits = retry::LOCAL.waits();
+        for _ in 1..BUSY_ATTEMPTS {
+            match self.run_once(args).await {
+                Err(error) if error.to_string().contains("is busy") => waits.sleep().await,
+                outcome => return outcome,
+            }
+        }
+        self.run_once(args).await
+    }
+
+    async fn run_once(&self, args: &[&str]) -> io::Result<()> {
         let output = self.output(args).await?;
         if output.status.success() {
             return Ok(());
@@ -213,13 +224,6 @@ impl StorageBackend for Zfs {
     }
 
     async fn destroy(&self, place: &Place) -> io::Result<()> {
-        let mut waits = retry::LOCAL.waits();
-        for _ in 1..DESTROY_ATTEMPTS {
-            match self.run(&["destroy", &place.name]).await {
-                Err(error) if error.to_string().contains("busy") => waits.sleep().await,
-                outcome => return outcome,
-            }
-        }
         self.run(&["destroy", &place.name]).await
     }
 }

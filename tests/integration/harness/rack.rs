@@ -24,6 +24,7 @@ pub(crate) struct Spec {
     pub(crate) serializable: bool,
     pub(crate) sled_timeout: Duration,
     pub(crate) stop_grace: Duration,
+    pub(crate) reset_timeout: Duration,
 }
 
 impl Default for Spec {
@@ -37,6 +38,7 @@ impl Default for Spec {
             serializable: false,
             sled_timeout: never,
             stop_grace: never,
+            reset_timeout: never,
         }
     }
 }
@@ -209,7 +211,10 @@ impl Sled {
             backend: Backend::Sim { control_address: ports[1].address() },
             storage: Default::default(),
         };
-        let tuning = musher_sled_agent::Tuning { stop_grace: spec.stop_grace };
+        let tuning = musher_sled_agent::Tuning {
+            stop_grace: spec.stop_grace,
+            reset_timeout: spec.reset_timeout,
+        };
         Self { id: config.id, config, tuning, agent: None, _ports: ports, _dir: dir }
     }
 

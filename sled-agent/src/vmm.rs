@@ -1,0 +1,216 @@
+//! The side of a VMM that takes orders. It never waits on the guest.
+
+use crate::Tuning;
+use crate::backend::{GuestStatus, GuestWatch, Hypervisor};
+use crate::records::{Record, Records};
+use musher_api::vmm::ReportedState::{self, Migrating, Rebooting, Running, Starting, Stopping};
+use musher_api::vmm::{VmmOrder, VmmReport, VmmSpec};
+use musher_common::{Error, ErrorKind, Generation, VmmId};
+use parking_lot::Mutex;
+use slog::Logger;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::{mpsc, watch};
+use tokio::time::Instant;
+
+const QUEUE_LENGTH: usize = 8;
+
+/// What waits in a runner's queue.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Job {
+    Boot,
+    Reset,
+    Shutdown,
+}
+
+/// What the VMMs of one agent share.
+pub(crate) struct Host {
+    pub(crate) hypervisor: Arc<dyn Hypervisor>,
+    pub(crate) records: Records,
+    pub(crate) tuning: Tuning,
+    pub(crate) log: Logger,
+}
+
+/// What orders take turns at.
+struct Notes {
+    record: Record,
+    boot_ordered: bool,
+}
+
+pub(crate) struct Vmm {
+    pub(crate) id: VmmId,
+    pub(crate) spec: VmmSpec,
+    pub(crate) host: Arc<Host>,
+    report: watch::Sender<VmmReport>,
+    queue: mpsc::Sender<Job>,
+    /// When the guest is to be killed, and the reason to give. This bypasses the queue.
+    deadline: watch::Sender<Option<(Instant, &'static str)>>,
+    notes: Mutex<Notes>,
+}
+
+impl Vmm {
+    /// A VMM as `record` describes it, and its queue. `guest` is what an earlier agent left of it.
+    pub(crate) fn new(
+        host: Arc<Host>,
+        id: VmmId,
+        record: Record,
+        generation: Generation,
+        guest: Option<&GuestWatch>,
+    ) -> (Arc<Self>, mpsc::Receiver<Job>) {
+        let state = match guest.map(|guest| guest.borrow().clone()) {
+            _ if record.ending.is_some() => ReportedState::Stopped,
+            None if record.launched => ReportedState::Stopped,
+            None | Some(GuestStatus::Booting) => Starting,
+            Some(GuestStatus::Running) => Running,
+            Some(GuestStatus::PoweredOff | GuestStatus::Died(_)) => ReportedState::Stopped,
+        };
+        let (owed, (sender, queue)) = (record.owed, mpsc::channel(QUEUE_LENGTH));
+        let stop_ordered = matches!(owed, Some(VmmOrder::Stop | VmmOrder::Kill));
+        let vmm = Arc::new(Self {
+            id,
+            spec: record.spec.clone(),
+            host,
+            report: watch::Sender::new(VmmReport { generation, state, reason: None, stop_ordered }),
+            queue: sender,
+            deadline: watch::Sender::new(None),
+            notes: Mutex::new(Notes { boot_ordered: record.launched, record }),
+        });
+        if let Some(order) = owed {
+            // The queue is empty, so this cannot be refused.
+            let _ = vmm.order(order);
+        }
+        (vmm, queue)
+    }
+
+    pub(crate) fn report(&self) -> VmmReport {
+        self.report.borrow().clone()
+    }
+
+    pub(crate) fn changes(&self) -> watch::Receiver<VmmReport> {
+        self.report.subscribe()
+    }
+
+    pub(crate) fn record(&self) -> Record {
+        self.notes.lock().record.clone()
+    }
+
+    /// Changes what the next agent will know of this VMM.
+    pub(crate) fn note(&self, change: impl FnOnce(&mut Record)) -> std::io::Result<()> {
+        let record = &mut self.notes.lock().record;
+        change(record);
+        self.host.records.save(self.id, record)
+    }
+
+    /// A full disk must not keep a guest from being stopped, so a failure is only logged.
+    fn note_owed(&self, record: &mut Record, owed: Option<VmmOrder>) {
+        if std::mem::replace(&mut record.owed, owed) != owed
+            && let Err(error) = self.host.records.save(self.id, record)
+        {
+            slog::warn!(self.host.log, "cannot record an order"; "error" => %error);
+        }
+    }
+
+    /// Moves to `to` if the state is one of `from`.
+    pub(crate) fn advance(&self, from: &[ReportedState], to: ReportedState) -> bool {
+        self.report.send_if_modified(|report| {
+            let moves = from.contains(&report.state);
+            if moves {
+                report.state = to;
+                report.generation = report.generation.next();
+                report.stop_ordered |= to == Stopping;
+            }
+            moves
+        })
+    }
+
+    /// Says that the guest is up, unless a job that would change that is waiting.
+    pub(crate) fn guest_is_running(&self) {
+        let record = &mut self.notes.lock().record;
+        if self.queue.capacity() == QUEUE_LENGTH && self.advance(&[Starting, Rebooting], Running) {
+            self.note_owed(record, None);
+        }
+    }
+
+    /// Makes the last report, once nothing of the guest is left.
+    pub(crate) fn end(&self, state: ReportedState, reason: String) {
+        self.report.send_modify(|report| {
+            *report = VmmReport {
+                generation: report.generation.next(),
+                state,
+                reason: Some(reason),
+                ..*report
+            };
+        });
+    }
+
+    fn queue_slot(&self) -> Result<mpsc::Permit<'_, Job>, Error> {
+        self.queue.try_reserve().map_err(|_| {
+            let message =
+                format!("VMM {} is not keeping up with its orders; force-stop ends it", self.id);
+            Error::new(ErrorKind::Unavailable, message)
+        })
+    }
+
+    fn kill_after(&self, grace: Duration, reason: &'static str) {
+        let when = Instant::now() + grace;
+        self.deadline.send_modify(|deadline| {
+            if deadline.is_none_or(|(earlier, _)| when < earlier) {
+                *deadline = Some((when, reason));
+            }
+        });
+    }
+
+    /// Takes an order. One that makes no sense in the present state does nothing, and the
+    /// report that comes back tells Nexus what that state is.
+    pub(crate) fn order(&self, order: VmmOrder) -> Result<VmmReport, Error> {
+        let Notes { record, boot_ordered } = &mut *self.notes.lock();
+        let state = self.report.borrow().state;
+        let begin_stopping = || self.advance(&[Starting, Running, Rebooting, Migrating], Stopping);
+        match order {
+            VmmOrder::Boot if state == Starting && !*boot_ordered => {
+                self.queue_slot()?.send(Job::Boot);
+                *boot_ordered = true;
+            }
+            VmmOrder::Reboot if matches!(state, Running | Rebooting) => {
+                let slot = self.queue_slot()?;
+                self.note_owed(record, Some(order));
+                self.advance(&[Running], Rebooting);
+                slot.send(Job::Reset);
+            }
+            VmmOrder::Boot | VmmOrder::Reboot => {}
+            VmmOrder::Stop => {
+                if begin_stopping() {
+                    self.note_owed(record, Some(order));
+                    // Set first, so that even a VMM whose queue is full does come to an end.
+                    let reason = "its guest did not shut down in time, and was killed";
+                    self.kill_after(self.host.tuning.stop_grace, reason);
+                    self.queue_slot()?.send(Job::Shutdown);
+                }
+            }
+            VmmOrder::Kill => {
+                if begin_stopping() || state == Stopping {
+                    self.note_owed(record, Some(order));
+                    self.kill_after(Duration::ZERO, "force-stopped");
+                }
+            }
+        }
+        Ok(self.report())
+    }
+
+    /// Waits until the guest is to be killed, and gives the reason.
+    pub(crate) async fn deadline_passed(&self) -> &'static str {
+        let mut changes = self.deadline.subscribe();
+        loop {
+            let deadline = *changes.borrow_and_update();
+            match deadline {
+                Some((when, reason)) => {
+                    if tokio::time::timeout_at(when, changes.changed()).await.is_err() {
+                        return reason;
+                    }
+                }
+                // `self` holds the sender, so this cannot fail.
+                None => drop(changes.changed().await),
+            }
+        }
+    }
+}
