@@ -15,41 +15,64 @@ END
 
 have() { command -v "$1" >/dev/null; }
 
-# Installs the system packages that are missing. With "zfs", also what the ZFS tests need.
+install_packages() {
+    if ! have apt-get; then
+        echo "x: install your system's equivalent of these Debian packages: $*" >&2
+        exit 1
+    fi
+    echo "x: installing $*" >&2
+    local as_root=(env DEBIAN_FRONTEND=noninteractive)
+    [ "$(id -u)" = 0 ] || as_root=(sudo "${as_root[@]}")
+    "${as_root[@]}" apt-get update -qq
+    "${as_root[@]}" apt-get install -y -qq --no-install-recommends "$@"
+}
+
+# Installs the system packages that are missing. The arguments may ask for "zfs" and "qemu" too.
 set_up() {
-    local missing=()
+    local missing=() had_qemu_img=
+    ! have qemu-img || had_qemu_img=yes
+    if [[ " $* " = *" qemu "* ]]; then
+        have qemu-system-x86_64 || missing+=(qemu-system-x86)
+        [ -e /usr/share/OVMF/OVMF_CODE_4M.fd ] || missing+=(ovmf)
+    fi
     # zfs-fuse would displace a ZFS that the machine already has, and only root can run it.
-    if [ "${1:-}" = zfs ] && [ "$(id -u)" = 0 ] && [ -e /dev/fuse ] && have apt-get && ! have zfs; then
+    if [[ " $* " = *" zfs "* ]] && [ "$(id -u)" = 0 ] && [ -e /dev/fuse ] && have apt-get && ! have zfs; then
         missing+=(zfs-fuse)
     fi
     have cc || missing+=(build-essential)
     [ -s /etc/ssl/certs/ca-certificates.crt ] || ! have apt-get || missing+=(ca-certificates)
     have initdb || compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || missing+=(postgresql)
-    if [ ${#missing[@]} -gt 0 ]; then
-        if ! have apt-get; then
-            echo "x: install your system's equivalent of these Debian packages: ${missing[*]}" >&2
-            exit 1
-        fi
-        echo "x: installing ${missing[*]}" >&2
-        local as_root=(env DEBIAN_FRONTEND=noninteractive)
-        [ "$(id -u)" = 0 ] || as_root=(sudo "${as_root[@]}")
-        "${as_root[@]}" apt-get update -qq
-        "${as_root[@]}" apt-get install -y -qq --no-install-recommends "${missing[@]}"
-    fi
+    [ ${#missing[@]} = 0 ] || install_packages "${missing[@]}"
+    # Installing QEMU removes a backported qemu-utils.
+    [ -z "$had_qemu_img" ] || have qemu-img || install_packages qemu-utils
     have cargo || PATH=$HOME/.cargo/bin:$PATH
     have cargo || { echo "x: install Rust 1.95 or later first: https://rustup.rs" >&2; exit 1; }
+}
+
+# Builds the guest that the QEMU tests boot. It is made of Debian's packages, for x86-64.
+set_up_test_guest() {
+    grep -qsx 'ID=debian' /etc/os-release && [ "$(uname -m)" = x86_64 ] || return 0
+    set_up qemu
+    export MUSHER_TEST_GUEST=$root/target/test-guest.img
+    if [ ! -e "$MUSHER_TEST_GUEST" ] || [ -n "$(find "$root/tests/guest" -newer "$MUSHER_TEST_GUEST")" ]; then
+        # As root this also brings the package lists up to date, which the download needs.
+        if [ "$(id -u)" = 0 ] || ! have mformat; then install_packages mtools; fi
+        echo "x: building the test guest" >&2
+        "$root/tests/guest/build" "$MUSHER_TEST_GUEST"
+    fi
 }
 
 command=${1:-}
 shift || true
 case $command in
 dev)
-    set_up
+    if [[ " $* " =~ " --backend"[\ =]"qemu " ]]; then set_up qemu; else set_up; fi
     # No cd, so that a relative --dir means what its user meant.
     exec cargo run --manifest-path "$root/Cargo.toml" --locked --release --bin musher -- dev "$@"
     ;;
 test)
     set_up zfs
+    set_up_test_guest
     cd "$root"
     exec cargo test --locked --workspace --no-fail-fast -- "$@"
     ;;

@@ -6,7 +6,7 @@
 use async_trait::async_trait;
 use dropshot::{
     ApiEndpointBodyContentType, ExclusiveExtractor, ExtractorMetadata, HttpError, PaginationParams,
-    RequestContext, ResultsPage, ServerContext, SharedExtractor, WhichPage,
+    RequestContext, ResultsPage, ServerContext, SharedExtractor, WebsocketUpgrade, WhichPage,
 };
 use musher_common::{Error, ErrorKind};
 use schemars::JsonSchema;
@@ -213,5 +213,30 @@ where
 
     fn metadata(content_type: ApiEndpointBodyContentType) -> ExtractorMetadata {
         <dropshot::Query<PaginationParams<S, K>> as SharedExtractor>::metadata(content_type)
+    }
+}
+
+/// A request to switch to the WebSocket protocol.
+pub struct Upgrade(Result<WebsocketUpgrade, Error>);
+
+impl Upgrade {
+    /// The means to switch, or what is wrong with the request.
+    pub fn parsed(self) -> Result<WebsocketUpgrade, Error> {
+        self.0
+    }
+}
+
+#[async_trait]
+impl ExclusiveExtractor for Upgrade {
+    async fn from_request<C: ServerContext>(
+        rqctx: &RequestContext<C>,
+        request: hyper::Request<dropshot::Body>,
+    ) -> Result<Self, HttpError> {
+        let upgrade = WebsocketUpgrade::from_request(rqctx, request).await;
+        Ok(Self(upgrade.map_err(|error| Error::invalid_value("headers", error.external_message))))
+    }
+
+    fn metadata(content_type: ApiEndpointBodyContentType) -> ExtractorMetadata {
+        WebsocketUpgrade::metadata(content_type)
     }
 }

@@ -1,9 +1,13 @@
 //! The API that an agent serves, through which Nexus gives orders.
 
-use crate::extract::{Body, Path};
+use crate::extract::{Body, Path, Query, Upgrade};
 use crate::storage::{StorageConfig, StorageReport};
-use crate::vmm::{ListedVmm, VmmOrder, VmmPath, VmmReport, VmmSpec};
-use dropshot::{HttpError, HttpResponseDeleted, HttpResponseOk, RequestContext};
+use crate::vmm::{
+    ConsoleBacklog, ConsoleOutput, ConsoleRange, ListedVmm, VmmOrder, VmmPath, VmmReport, VmmSpec,
+};
+use dropshot::{
+    HttpError, HttpResponseDeleted, HttpResponseOk, RequestContext, WebsocketEndpointResult,
+};
 use musher_common::SledId;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -54,6 +58,23 @@ pub trait SledApi {
         rqctx: RequestContext<Self::Context>,
         path: Path<VmmPath>,
     ) -> Result<HttpResponseDeleted, HttpError>;
+
+    /// Read a guest's console output.
+    #[endpoint { method = GET, path = "/sleds/{sled_id}/vmms/{vmm_id}/console" }]
+    async fn console_read(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<VmmPath>,
+        range: Query<ConsoleRange>,
+    ) -> Result<HttpResponseOk<ConsoleOutput>, HttpError>;
+
+    /// Connect to a guest's console, by WebSocket.
+    #[endpoint { method = GET, path = "/sleds/{sled_id}/vmms/{vmm_id}/console/stream" }]
+    async fn console_stream(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<VmmPath>,
+        backlog: Query<ConsoleBacklog>,
+        upgrade: Upgrade,
+    ) -> WebsocketEndpointResult;
 
     /// Store the sled's storage configuration, and bring its storage in line with it.
     ///

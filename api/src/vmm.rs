@@ -88,3 +88,31 @@ pub enum VmmOrder {
     /// Kill the guest now.
     Kill,
 }
+
+/// How much of a guest's latest console output is kept.
+pub const CONSOLE_HISTORY_BYTES: u64 = 1 << 20;
+
+/// Which part of a console's output to read. With no start given, it is all that is kept.
+#[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema)]
+pub struct ConsoleRange {
+    /// Begin this many bytes after the start of the VMM's output.
+    pub from_start: Option<u64>,
+    /// Begin this many bytes before the end.
+    pub most_recent: Option<u64>,
+    pub max_bytes: Option<u64>,
+}
+
+/// How much earlier output a console's stream begins with.
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
+pub struct ConsoleBacklog {
+    /// In bytes; none by default.
+    pub most_recent: Option<u64>,
+}
+
+/// A part of a console's output.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ConsoleOutput {
+    pub data: Vec<u8>,
+    /// Where it ends. Pass this as `from_start` to read on.
+    pub last_byte_offset: u64,
+}

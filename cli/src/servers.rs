@@ -3,6 +3,8 @@
 use anyhow::Result;
 use musher_common::files::PidFile;
 use musher_common::{config, logging};
+use musher_sled_agent::qemu::QemuSettings;
+use musher_sled_agent::{Agent, Backend};
 use musher_sled_agent_sim::SimAgent;
 use std::path::{Path, PathBuf};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -54,23 +56,41 @@ pub(crate) async fn nexus(args: Args) -> Result<()> {
 }
 
 pub(crate) async fn sled_agent(args: Args) -> Result<()> {
-    let mut config: musher_sled_agent_sim::Config = config::load(&args.config)?;
+    let mut config: musher_sled_agent::Config = config::load(&args.config)?;
     config.state_dir = args.resolve(&config.state_dir);
     for pool in &mut config.storage.pools {
         pool.path = pool.path.as_ref().map(|path| args.resolve(path));
     }
     let (log, _flush) = logging::to_stderr("sled-agent");
     let mut stop = StopSignals::catch()?;
-    let sled = SimAgent::start(&config, Default::default(), &log).await?;
-    let serve = async {
-        sled.agent().register().await?;
-        slog::info!(log, "registered with Nexus");
-        std::future::pending().await
+    let mut serve = async |agent: &Agent| {
+        let register = async {
+            agent.register().await?;
+            slog::info!(log, "registered with Nexus");
+            std::future::pending().await
+        };
+        tokio::select! {
+            refusal = register => refusal,
+            () = stop.received() => Ok(()),
+        }
     };
-    let outcome = tokio::select! {
-        refusal = serve => refusal,
-        () = stop.received() => Ok(()),
-    };
-    sled.shutdown().await;
-    outcome
+    match &config.backend {
+        Backend::Qemu(settings) => {
+            // QEMU runs in each guest's own folder, so its paths must not be relative.
+            let absolute = |path| std::path::absolute(args.resolve(path));
+            let (firmware_code, firmware_vars) =
+                (absolute(&settings.firmware_code)?, absolute(&settings.firmware_vars)?);
+            let settings = QemuSettings { firmware_code, firmware_vars, ..settings.clone() };
+            let agent = Agent::start_qemu(&config, &settings, Default::default(), &log).await?;
+            let outcome = serve(&agent).await;
+            agent.shutdown().await;
+            outcome
+        }
+        Backend::Sim { control_address } => {
+            let sled = SimAgent::start(&config, *control_address, Default::default(), &log).await?;
+            let outcome = serve(sled.agent()).await;
+            sled.shutdown().await;
+            outcome
+        }
+    }
 }

@@ -1,7 +1,7 @@
 //! Files that processes keep their state in.
 
 use std::fs::{self, File, OpenOptions, TryLockError};
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::Duration;
@@ -85,13 +85,19 @@ impl PidFile {
         Err(at(path)(io::Error::new(io::ErrorKind::ResourceBusy, format!("in use by {holder}"))))
     }
 
-    /// The process that holds the lock, if one does.
+    /// Whether a process may hold the lock. Only proof that none does gives false.
+    pub fn is_held(path: &Path) -> bool {
+        match File::open(path) {
+            Ok(file) => file.try_lock_shared().is_err(),
+            Err(error) => error.kind() != io::ErrorKind::NotFound,
+        }
+    }
+
+    /// The process that holds the lock, if one does and has written its ID.
     pub fn holder(path: &Path) -> Option<u32> {
-        let mut file = File::open(path).ok()?;
-        let Err(TryLockError::WouldBlock) = file.try_lock_shared() else { return None };
-        let mut text = String::new();
-        file.read_to_string(&mut text).ok()?;
-        text.trim().parse().ok()
+        let text = Self::is_held(path).then(|| fs::read_to_string(path))?.ok()?;
+        // To `kill`, 0 and negative numbers mean whole groups of processes.
+        text.strip_suffix('\n')?.parse().ok().filter(|pid| (1..=i32::MAX as u32).contains(pid))
     }
 }
 

@@ -3,12 +3,13 @@
 use crate::Nexus;
 use dropshot::{
     HttpError, HttpResponseAccepted, HttpResponseCreated, HttpResponseDeleted, HttpResponseOk,
-    RequestContext, ResultsPage,
+    RequestContext, ResultsPage, WebsocketEndpointResult,
 };
 use musher_api::external::*;
-use musher_api::extract::{Body, PageQuery, PageRequest, Path, Query};
+use musher_api::extract::{Body, PageQuery, PageRequest, Path, Query, Upgrade};
 use musher_api::sled::SledPath;
 use musher_api::storage::DatasetProperties;
+use musher_api::vmm::{ConsoleBacklog, ConsoleOutput, ConsoleRange};
 use musher_common::{
     DatasetId, Error, InstanceId, NameOrId, PoolId, RackId, SagaId, SledId, Token,
 };
@@ -234,6 +235,29 @@ impl ExternalApi for Handlers {
         let call = Call::new(&rqctx).await?;
         let snapshot = call.instance(path, query).await?;
         Ok(HttpResponseAccepted(call.instance_reboot(snapshot).await?))
+    }
+
+    async fn instance_serial_console(
+        rqctx: Request,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+        range: Query<ConsoleRange>,
+    ) -> Reply<ConsoleOutput> {
+        let call = Call::new(&rqctx).await?;
+        let snapshot = call.instance(path, query).await?;
+        Ok(HttpResponseOk(call.console_read(&snapshot, range.parsed()?).await?))
+    }
+
+    async fn instance_serial_console_stream(
+        rqctx: Request,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+        backlog: Query<ConsoleBacklog>,
+        upgrade: Upgrade,
+    ) -> WebsocketEndpointResult {
+        let call = Call::new(&rqctx).await?;
+        let snapshot = call.instance(path, query).await?;
+        call.console_stream(&snapshot, backlog.parsed()?.most_recent, upgrade.parsed()?).await
     }
 
     async fn rack_list(

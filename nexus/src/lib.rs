@@ -1,6 +1,7 @@
 //! Nexus, the control plane's server. It keeps no state of its own, so any number may run.
 
 mod check;
+mod console;
 mod external;
 mod instance;
 mod internal;

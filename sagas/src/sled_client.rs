@@ -2,7 +2,7 @@
 
 use musher_api::client::{self, CallError, sled::Client};
 use musher_api::storage::{StorageConfig, StorageReport};
-use musher_api::vmm::{ListedVmm, VmmOrder, VmmReport, VmmSpec};
+use musher_api::vmm::{ConsoleOutput, ConsoleRange, ListedVmm, VmmOrder, VmmReport, VmmSpec};
 use musher_common::{Error, ErrorKind, VmmId};
 use musher_db_model::{Sled, SledContact};
 use musher_db_queries::DataStore;
@@ -50,9 +50,43 @@ impl SledClient {
         self.translate(self.client.storage_ensure(self.sled.id.as_uuid(), config).await)
     }
 
+    /// Reads a guest's console output.
+    pub async fn console_read(
+        &self,
+        id: VmmId,
+        range: ConsoleRange,
+    ) -> Result<ConsoleOutput, Error> {
+        let ConsoleRange { from_start, most_recent, max_bytes } = range;
+        self.translate(
+            self.client
+                .console_read(
+                    self.sled.id.as_uuid(),
+                    id.as_uuid(),
+                    from_start,
+                    max_bytes,
+                    most_recent,
+                )
+                .await,
+        )
+    }
+
+    /// Connects to a guest's console. What comes back carries WebSocket frames.
+    pub async fn console_stream(
+        &self,
+        id: VmmId,
+        most_recent: Option<u64>,
+    ) -> Result<reqwest::Upgraded, Error> {
+        let response =
+            self.client.console_stream(self.sled.id.as_uuid(), id.as_uuid(), most_recent).await;
+        client::upgraded(response).await.map_err(|error| self.explain(&error))
+    }
+
+    fn explain(&self, error: &CallError) -> Error {
+        Error::new(classify(error), format!("sled {} {error}", self.sled.id))
+    }
+
     fn translate<T>(&self, response: client::Response<T>) -> Result<T, Error> {
-        client::outcome(response)
-            .map_err(|error| Error::new(classify(&error), format!("sled {} {error}", self.sled.id)))
+        client::outcome(response).map_err(|error| self.explain(&error))
     }
 
     async fn finish<T>(&self, response: client::Response<T>) -> Result<T, Error> {

@@ -5,6 +5,7 @@ use musher_api::vmm::VmmSpec;
 use musher_common::files::{self, Survives};
 use musher_common::{InstanceId, VmmId};
 use musher_sled_agent::backend::{GuestStatus, GuestWatch, Hypervisor, HypervisorError};
+use musher_sled_agent::console::Console;
 use parking_lot::Mutex;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -12,7 +13,11 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
-use tokio::sync::watch;
+use std::sync::{Arc, Weak};
+use tokio::sync::{mpsc, watch};
+
+const CONSOLE_EXTENSION: &str = "console";
+const MAX_LINE_BYTES: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -59,20 +64,29 @@ pub(crate) struct Guest {
     pub(crate) hung: bool,
 }
 
-pub(crate) struct SimHypervisor {
+/// The simulated hypervisor. Its guests say when they are up, repeat each line that is typed at
+/// them, and power off at the line `poweroff`.
+pub struct SimHypervisor {
+    this: Weak<Self>,
     dir: PathBuf,
+    /// Opened on demand, so that thousands of guests need no descriptors.
+    consoles: Mutex<BTreeMap<VmmId, Arc<Console>>>,
     guests: Mutex<BTreeMap<VmmId, (Guest, watch::Sender<GuestStatus>)>>,
     /// Guests stay in each passing state until they are stepped.
     manual: AtomicBool,
 }
 
 impl SimHypervisor {
-    pub(crate) fn open(state_dir: &Path) -> io::Result<Self> {
+    /// Takes over the guests in `state_dir`.
+    pub fn open(state_dir: &Path) -> io::Result<Arc<Self>> {
         let dir = state_dir.join("sim-guests");
         std::fs::create_dir_all(&dir).map_err(files::at(&dir))?;
         let mut guests = BTreeMap::new();
         for entry in std::fs::read_dir(&dir).map_err(files::at(&dir))? {
             let path = entry?.path();
+            if path.extension().is_some_and(|extension| extension == CONSOLE_EXTENSION) {
+                continue;
+            }
             match serde_json::from_slice::<Guest>(&std::fs::read(&path).map_err(files::at(&path))?)
             {
                 Ok(mut guest) if path.extension().is_none() => {
@@ -83,7 +97,44 @@ impl SimHypervisor {
                 _ => files::remove_if_present(&path)?,
             }
         }
-        Ok(Self { dir, guests: Mutex::new(guests), manual: AtomicBool::new(false) })
+        let (guests, consoles, manual) =
+            (Mutex::new(guests), Mutex::default(), AtomicBool::new(false));
+        Ok(Arc::new_cyclic(|this| Self { this: this.clone(), dir, consoles, guests, manual }))
+    }
+
+    pub(crate) fn power_off(state_dir: &Path) -> io::Result<()> {
+        Self::open(state_dir)?.lose(|_| true).map(drop)
+    }
+
+    fn console_log(&self, id: VmmId) -> PathBuf {
+        self.dir.join(format!("{id}.{CONSOLE_EXTENSION}"))
+    }
+
+    fn say(&self, id: VmmId, line: &str) -> io::Result<()> {
+        Console::open(&self.console_log(id))?.0.print(format!("{line}\r\n").as_bytes())
+    }
+
+    /// Acts on each line that is typed at a guest, until its console is dropped.
+    async fn listen(this: Weak<Self>, id: VmmId, mut typed: mpsc::Receiver<Vec<u8>>) -> Option<()> {
+        let mut line = Vec::new();
+        loop {
+            for key in typed.recv().await? {
+                if !matches!(key, b'\r' | b'\n') {
+                    line.extend((line.len() < MAX_LINE_BYTES).then_some(key));
+                    continue;
+                }
+                let (this, heard) = (
+                    this.upgrade()?,
+                    String::from_utf8_lossy(&std::mem::take(&mut line)).into_owned(),
+                );
+                let obey = |guest: &mut Guest| match heard.as_str() {
+                    "poweroff" => guest.state = GuestState::PoweredOff,
+                    // A console that cannot be written is no reason to disturb the guest.
+                    _ => drop(this.say(id, &format!("guest heard: {heard}"))),
+                };
+                this.change(|guest| guest.vmm_id == id && !guest.hung, obey).ok()?;
+            }
+        }
     }
 
     pub(crate) fn set_manual(&self, manual: bool) {
@@ -137,7 +188,9 @@ impl SimHypervisor {
             guests.values().filter(|(it, _)| which(it)).map(|(it, _)| it.vmm_id).collect();
         for id in &doomed {
             files::remove_if_present(&self.dir.join(id.to_string()))?;
+            files::remove_if_present(&self.console_log(*id))?;
             guests.remove(id);
+            self.consoles.lock().remove(id).inspect(|console| console.close());
         }
         Ok(doomed.len())
     }
@@ -148,14 +201,9 @@ impl SimHypervisor {
         if hung {
             std::future::pending::<()>().await;
         }
-        self.change(|guest| guest.vmm_id == id, |guest| guest.state = self.entering(state))
-            .map_err(fault)?;
+        self.change(|guest| guest.vmm_id == id, |guest| guest.state = self.entering(state))?;
         Ok(())
     }
-}
-
-fn fault(error: io::Error) -> HypervisorError {
-    HypervisorError(error.to_string())
 }
 
 #[async_trait]
@@ -167,14 +215,16 @@ impl Hypervisor for SimHypervisor {
     async fn launch(&self, vmm_id: VmmId, spec: &VmmSpec) -> Result<GuestWatch, HypervisorError> {
         let state = self.entering(GuestState::Starting);
         let guest = Guest { vmm_id, instance_id: spec.instance_id, state, hung: false };
-        self.save(&guest).map_err(fault)?;
+        self.save(&guest)?;
+        self.say(vmm_id, "guest is up")?;
         let (status, watch) = watch::channel(state.status());
         self.guests.lock().insert(vmm_id, (guest, status));
         Ok(watch)
     }
 
     async fn reset(&self, id: VmmId) -> Result<(), HypervisorError> {
-        self.press(id, GuestState::Rebooting).await
+        self.press(id, GuestState::Rebooting).await?;
+        Ok(self.say(id, "guest is up")?)
     }
 
     async fn request_shutdown(&self, id: VmmId) -> Result<(), HypervisorError> {
@@ -182,6 +232,18 @@ impl Hypervisor for SimHypervisor {
     }
 
     async fn destroy(&self, id: VmmId) -> Result<(), HypervisorError> {
-        self.lose(|guest| guest.vmm_id == id).map(drop).map_err(fault)
+        Ok(self.lose(|guest| guest.vmm_id == id).map(drop)?)
+    }
+
+    fn console(&self, id: VmmId) -> Option<Arc<Console>> {
+        let guests = self.guests.lock();
+        guests.get(&id)?;
+        let mut consoles = self.consoles.lock();
+        if let Some(console) = consoles.get(&id) {
+            return Some(console.clone());
+        }
+        let (console, typed) = Console::open(&self.console_log(id)).ok()?;
+        tokio::spawn(Self::listen(self.this.clone(), id, typed));
+        Some(consoles.entry(id).or_insert(console).clone())
     }
 }

@@ -8,30 +8,15 @@ mod storage;
 pub use storage::SimStorage;
 
 use dropshot::HttpServer;
-use hypervisor::SimHypervisor;
+pub use hypervisor::SimHypervisor;
 use link::SimLink;
 use musher_sled_agent::backend::Backends;
 use musher_sled_agent::storage::backend::StorageBackend;
-use musher_sled_agent::storage::{Directories, StorageKind, Zfs};
-use musher_sled_agent::{Agent, StartError, StateDir, Tuning};
-use serde::{Deserialize, Serialize};
+use musher_sled_agent::{Agent, Config, StartError, StateDir, Tuning};
 use slog::Logger;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
-
-/// The simulator's part of an agent's config file.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields, rename_all = "snake_case", tag = "kind")]
-pub enum Backend {
-    Sim {
-        /// Where the control routes are served. They take no token, so this must be loopback.
-        control_address: SocketAddr,
-    },
-}
-
-/// The contents of a simulated agent's config file.
-pub type Config = musher_sled_agent::Config<Backend>;
 
 /// A running simulated sled.
 pub struct SimAgent {
@@ -41,20 +26,23 @@ pub struct SimAgent {
 
 impl SimAgent {
     /// Starts the agent and its control routes. It is not yet registered with Nexus.
-    pub async fn start(config: &Config, tuning: Tuning, log: &Logger) -> Result<Self, StartError> {
-        let Backend::Sim { control_address } = config.backend;
+    pub async fn start(
+        config: &Config,
+        control_address: SocketAddr,
+        tuning: Tuning,
+        log: &Logger,
+    ) -> Result<Self, StartError> {
         if !control_address.ip().is_loopback() {
             return Err(StartError::Config(
                 "control_address: expected a loopback address".to_owned(),
             ));
         }
         let state_dir = StateDir::open(&config.state_dir)?;
-        let hypervisor = Arc::new(SimHypervisor::open(&config.state_dir)?);
+        let hypervisor = SimHypervisor::open(&config.state_dir)?;
         let link = Arc::new(SimLink::default());
-        let storage: Arc<dyn StorageBackend> = match config.storage.kind {
-            StorageKind::Directory => Arc::new(Directories),
-            StorageKind::Zfs => Arc::new(Zfs::new(config.storage.zfs_command.clone())),
-            StorageKind::Sim => Arc::new(SimStorage::open(&config.state_dir)?),
+        let storage: Arc<dyn StorageBackend> = match config.storage.host_backend() {
+            Some(real) => real,
+            None => Arc::new(SimStorage::open(&config.state_dir)?),
         };
         let backends = Backends {
             model: "musher-sim",
@@ -90,5 +78,5 @@ impl SimAgent {
 /// Cuts the power of a sled whose agent is not running: its guests are gone.
 pub fn power_off(state_dir: &Path) -> std::io::Result<()> {
     let _unused = StateDir::open(state_dir)?;
-    SimHypervisor::open(state_dir)?.lose(|_| true).map(drop)
+    SimHypervisor::power_off(state_dir)
 }

@@ -1,5 +1,6 @@
 //! What the agent needs of the host that it runs on.
 
+use crate::console::Console;
 use async_trait::async_trait;
 use dropshot::HttpError;
 use musher_api::vmm::VmmSpec;
@@ -35,6 +36,12 @@ pub type GuestWatch = watch::Receiver<GuestStatus>;
 #[error("{0}")]
 pub struct HypervisorError(pub String);
 
+impl From<std::io::Error> for HypervisorError {
+    fn from(error: std::io::Error) -> Self {
+        Self(error.to_string())
+    }
+}
+
 /// Runs guests, which outlive the agent.
 ///
 /// A call about a guest may hang for as long as the guest does, and may be abandoned at any
@@ -55,6 +62,9 @@ pub trait Hypervisor: Send + Sync {
 
     /// Kills and clears away whatever there is of a guest. Success means that none of it runs.
     async fn destroy(&self, id: VmmId) -> Result<(), HypervisorError>;
+
+    /// A guest's serial console, from its launch until it is destroyed.
+    fn console(&self, id: VmmId) -> Option<Arc<Console>>;
 }
 
 /// The network between the agent and Nexus. The simulator's has faults on demand.
@@ -65,4 +75,18 @@ pub trait Link: Send + Sync {
 
     /// Whether a report gets through to Nexus.
     async fn carries_report(&self) -> bool;
+}
+
+/// The real network, which brings its own faults.
+pub(crate) struct PlainLink;
+
+#[async_trait]
+impl Link for PlainLink {
+    async fn incoming(&self) -> Result<(), HttpError> {
+        Ok(())
+    }
+
+    async fn carries_report(&self) -> bool {
+        true
+    }
 }

@@ -1,5 +1,6 @@
 //! The agent's settings.
 
+use crate::qemu::QemuSettings;
 use crate::storage::StorageSettings;
 use musher_api::external::Baseboard;
 use musher_api::internal::SledRegistration;
@@ -10,10 +11,10 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-/// The contents of an agent's config file. `B` holds the settings of its backends.
+/// The contents of an agent's config file.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Config<B> {
+pub struct Config {
     /// Different for each sled, and the same across its restarts.
     pub id: SledId,
     pub rack_id: RackId,
@@ -31,12 +32,23 @@ pub struct Config<B> {
     /// The memory that guests may use.
     #[serde(deserialize_with = "ByteCount::deserialize_with_units")]
     pub memory: ByteCount,
-    pub backend: B,
+    pub backend: Backend,
     #[serde(default)]
     pub storage: StorageSettings,
 }
 
-impl<B> Config<B> {
+/// What runs a sled's guests.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "snake_case", tag = "kind")]
+pub enum Backend {
+    Qemu(QemuSettings),
+    Sim {
+        /// Where the control routes are served. They take no token, so this must be loopback.
+        control_address: SocketAddr,
+    },
+}
+
+impl Config {
     pub(crate) fn validate(&self) -> Result<(), String> {
         if self.nexus_addresses.is_empty() {
             return Err("nexus_addresses: name at least one Nexus".to_owned());
@@ -70,10 +82,16 @@ pub struct Tuning {
     pub stop_grace: Duration,
     /// How long a VMM has to answer a reset before it is failed.
     pub reset_timeout: Duration,
+    /// How long a QEMU may answer nothing before it is failed.
+    pub frozen_after: Duration,
 }
 
 impl Default for Tuning {
     fn default() -> Self {
-        Self { stop_grace: Duration::from_secs(30), reset_timeout: Duration::from_secs(60) }
+        Self {
+            stop_grace: Duration::from_secs(30),
+            reset_timeout: Duration::from_secs(60),
+            frozen_after: Duration::from_secs(20),
+        }
     }
 }

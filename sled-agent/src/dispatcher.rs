@@ -1,6 +1,7 @@
 //! The table of a sled's VMMs. Nothing here waits on a runner, so a stuck one delays no other.
 
 use crate::backend::{GuestWatch, Hypervisor};
+use crate::console::Console;
 use crate::records::{Record, Records};
 use crate::uplink::Uplink;
 use crate::vmm::{Host, Vmm};
@@ -148,6 +149,12 @@ impl Dispatcher {
         let vmm = self.table.lock().vmms.get(&id).map(|entry| entry.vmm.clone());
         vmm.ok_or_else(|| Error::new(ErrorKind::NoSuchVmm, format!("no VMM {id} is here")))?
             .order(order)
+    }
+
+    pub(crate) fn console(&self, id: VmmId) -> Result<Arc<Console>, Error> {
+        let absent =
+            || Error::new(ErrorKind::Unavailable, format!("VMM {id} has no guest just now"));
+        self.host.hypervisor.console(id).ok_or_else(absent)
     }
 
     /// The VMM stays listed until its guest is gone.

@@ -4,11 +4,15 @@ use crate::Dispatcher;
 use crate::backend::Link;
 use crate::storage::Storage;
 use crate::uplink::Uplink;
-use dropshot::{HttpError, HttpResponseDeleted, HttpResponseOk, RequestContext};
-use musher_api::extract::{Body, Path};
+use dropshot::{
+    HttpError, HttpResponseDeleted, HttpResponseOk, RequestContext, WebsocketEndpointResult,
+};
+use musher_api::extract::{Body, Path, Query, Upgrade};
 use musher_api::sled::{SledApi, SledPath};
 use musher_api::storage::{StorageConfig, StorageReport};
-use musher_api::vmm::{ListedVmm, VmmOrder, VmmPath, VmmReport, VmmSpec};
+use musher_api::vmm::{
+    ConsoleBacklog, ConsoleOutput, ConsoleRange, ListedVmm, VmmOrder, VmmPath, VmmReport, VmmSpec,
+};
 use musher_common::{Error, ErrorKind, SledId, Token, VmmId};
 use std::sync::Arc;
 
@@ -85,6 +89,33 @@ impl SledApi for Handlers {
         let id = admit_for_vmm(&rqctx, path).await?;
         rqctx.context().dispatcher.remove(id);
         Ok(HttpResponseDeleted())
+    }
+
+    async fn console_read(
+        rqctx: Request,
+        path: Path<VmmPath>,
+        range: Query<ConsoleRange>,
+    ) -> Result<HttpResponseOk<ConsoleOutput>, HttpError> {
+        let console = rqctx.context().dispatcher.console(admit_for_vmm(&rqctx, path).await?)?;
+        Ok(HttpResponseOk(console.read(range.parsed()?).map_err(Error::internal)?))
+    }
+
+    async fn console_stream(
+        rqctx: Request,
+        path: Path<VmmPath>,
+        backlog: Query<ConsoleBacklog>,
+        upgrade: Upgrade,
+    ) -> WebsocketEndpointResult {
+        let console = rqctx.context().dispatcher.console(admit_for_vmm(&rqctx, path).await?)?;
+        let most_recent = backlog.parsed()?.most_recent.or(Some(0));
+        let start =
+            console.read(ConsoleRange { from_start: None, most_recent, max_bytes: Some(0) });
+        let (offset, permit) =
+            (start.map_err(Error::internal)?.last_byte_offset, console.admit_stream()?);
+        upgrade.parsed()?.handle(async move |socket| {
+            let _permit = permit;
+            Ok(console.stream(socket.into_inner(), offset).await?)
+        })
     }
 
     async fn storage_ensure(

@@ -5,15 +5,17 @@
 
 pub mod backend;
 mod config;
+pub mod console;
 mod dispatcher;
 mod http;
+pub mod qemu;
 mod records;
 mod runner;
 pub mod storage;
 mod uplink;
 mod vmm;
 
-pub use config::{Config, Tuning};
+pub use config::{Backend, Config, Tuning};
 pub use dispatcher::Dispatcher;
 
 use backend::Backends;
@@ -23,6 +25,7 @@ use musher_api::internal::SledRegistration;
 use musher_api::sled::sled_api_mod;
 use musher_api::{ServeError, serve};
 use musher_common::files::{self, PidFile};
+use qemu::{Qemu, QemuSettings};
 use records::Records;
 use slog::Logger;
 use std::net::SocketAddr;
@@ -75,9 +78,31 @@ pub struct Agent {
 }
 
 impl Agent {
+    /// Starts an agent whose guests run under QEMU.
+    pub async fn start_qemu(
+        config: &Config,
+        settings: &QemuSettings,
+        tuning: Tuning,
+        log: &Logger,
+    ) -> Result<Self, StartError> {
+        let state_dir = StateDir::open(&config.state_dir)?;
+        let simulated = || {
+            StartError::Config("storage.kind: real guests cannot use simulated storage".to_owned())
+        };
+        let backends = Backends {
+            model: "musher-qemu",
+            storage: config.storage.host_backend().ok_or_else(simulated)?,
+            hypervisor: Arc::new(
+                Qemu::open(&config.state_dir, settings.clone(), tuning.frozen_after, log).await?,
+            ),
+            link: Arc::new(backend::PlainLink),
+        };
+        Self::start(config, state_dir, backends, tuning, log).await
+    }
+
     /// Takes over the guests that an earlier agent left, then begins to serve.
-    pub async fn start<B>(
-        config: &Config<B>,
+    pub async fn start(
+        config: &Config,
         state_dir: StateDir,
         backends: Backends,
         tuning: Tuning,

@@ -79,8 +79,7 @@ async fn drive(vmm: &Vmm, queue: &mut Receiver<Job>, guest: Option<GuestWatch>) 
 }
 
 async fn launch(vmm: &Vmm) -> Result<GuestWatch, HypervisorError> {
-    vmm.note(|record| record.launched = true)
-        .map_err(|error| HypervisorError(error.to_string()))?;
+    vmm.note(|record| record.launched = true)?;
     vmm.host.hypervisor.launch(vmm.id, &vmm.spec).await
 }
 

@@ -29,8 +29,8 @@ pub(crate) struct Uplink {
 }
 
 impl Uplink {
-    pub(crate) fn new<B>(
-        config: &Config<B>,
+    pub(crate) fn new(
+        config: &Config,
         link: Arc<dyn Link>,
         log: Logger,
     ) -> Result<Self, StartError> {

@@ -7,6 +7,7 @@ progenitor::generate_api!(
         ByteCount = musher_common::ByteCount,
         CpuCount = musher_common::CpuCount,
         Description = musher_common::Description,
+        ConsoleOutput = crate::vmm::ConsoleOutput,
         Hostname = musher_common::Hostname,
         InstanceMemory = musher_common::InstanceMemory,
         Name = musher_common::Name,

@@ -85,6 +85,20 @@ pub fn outcome<T>(response: Response<T>) -> Result<T, CallError> {
     Ok(response?.into_inner())
 }
 
+/// The connection that a call switched to the WebSocket protocol, or why it did not.
+pub async fn upgraded(
+    response: Response<reqwest::Upgraded>,
+) -> Result<reqwest::Upgraded, CallError> {
+    // The generated clients do not read the body of a refused upgrade.
+    let Err(ClientError::UnexpectedResponse(refusal)) = response else { return outcome(response) };
+    let status = refusal.status();
+    let body = refusal
+        .json::<ErrorBody>()
+        .await
+        .map_err(|_| CallError::Garbled(format!("status {status}")))?;
+    Err(CallError::Refused { status, code: body.error_code, message: body.message })
+}
+
 /// Settings for an HTTP client that presents `token` and gives each call `timeout`.
 pub fn http_builder(token: &Token, timeout: Duration) -> reqwest::ClientBuilder {
     let mut headers = HeaderMap::new();

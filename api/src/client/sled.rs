@@ -4,6 +4,7 @@ progenitor::generate_api!(
     spec = "openapi/sled.json",
     replace = {
         Error = crate::client::ErrorBody,
+        ConsoleOutput = crate::vmm::ConsoleOutput,
         Hostname = musher_common::Hostname,
         ListedVmm = crate::vmm::ListedVmm,
         StorageConfig = crate::storage::StorageConfig,

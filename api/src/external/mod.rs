@@ -18,12 +18,13 @@ pub use project::*;
 pub use silo::*;
 pub use storage::*;
 
-use crate::extract::{Body, PageQuery, Path, Query};
+use crate::extract::{Body, PageQuery, Path, Query, Upgrade};
 use crate::sled::SledPath;
 use crate::storage::DatasetProperties;
+use crate::vmm::{ConsoleBacklog, ConsoleOutput, ConsoleRange};
 use dropshot::{
     HttpError, HttpResponseAccepted, HttpResponseCreated, HttpResponseDeleted, HttpResponseOk,
-    RequestContext, ResultsPage,
+    RequestContext, ResultsPage, WebsocketEndpointResult,
 };
 use musher_common::{DatasetId, InstanceId, PoolId, RackId, SagaId, SledId};
 
@@ -144,6 +145,25 @@ pub trait ExternalApi {
         path: Path<InstancePath>,
         query: Query<OptionalProject>,
     ) -> Result<HttpResponseAccepted<Instance>, HttpError>;
+
+    /// Read what an instance has written to its serial console since it was last started.
+    #[endpoint { method = GET, path = "/v1/instances/{instance}/serial-console" }]
+    async fn instance_serial_console(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+        range: Query<ConsoleRange>,
+    ) -> Result<HttpResponseOk<ConsoleOutput>, HttpError>;
+
+    /// Connect to an instance's serial console, by WebSocket.
+    #[endpoint { method = GET, path = "/v1/instances/{instance}/serial-console/stream" }]
+    async fn instance_serial_console_stream(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<InstancePath>,
+        query: Query<OptionalProject>,
+        backlog: Query<ConsoleBacklog>,
+        upgrade: Upgrade,
+    ) -> WebsocketEndpointResult;
 
     /// List racks.
     #[endpoint { method = GET, path = "/v1/system/hardware/racks" }]

@@ -121,6 +121,8 @@ pub(crate) enum Command {
     ForceStop(Change),
     /// Reset the guest
     Reboot(Change),
+    /// Connect to the guest's serial console
+    Console(super::console::Args),
     /// Wait until an instance is in a state
     Wait {
         #[command(flatten)]
@@ -150,6 +152,7 @@ impl Command {
                 let instance = target.view(api).await?;
                 return out.either(&instance, || describe(&instance));
             }
+            Self::Console(console) => return console.run(api).await,
             Self::Update(update) => return out.one(&update.send(api).await?),
             Self::Delete(Target { instance, project }) => {
                 api.get(api.instance_delete(&instance, project.as_ref()).await)?;

@@ -1,6 +1,7 @@
 //! The commands that call the external API.
 
 mod admin;
+mod console;
 mod hardware;
 mod instance;
 mod project;

@@ -20,6 +20,7 @@ use musher_common::files::{self, PidFile};
 use musher_db_queries::DataStore;
 use musher_schema::{SCHEMA, Status};
 use musher_sled_agent::StateDir;
+use musher_sled_agent::qemu::{Accelerator, Qemu, QemuSettings};
 use plan::Plan;
 use postgres::PrivatePostgres;
 use rack_file::{NexusEntry, SledEntry};
@@ -61,6 +62,8 @@ pub(crate) struct Args {
 enum Backend {
     /// Simulated guests, which use no resources
     Sim,
+    /// Real guests
+    Qemu,
 }
 
 pub(crate) fn default_dir() -> Result<PathBuf> {
@@ -94,6 +97,24 @@ fn own_name() -> String {
     } else {
         shell_word(&exe.to_string_lossy())
     }
+}
+
+/// Probes once, for all the sleds.
+async fn qemu_settings() -> Result<QemuSettings> {
+    let settings = QemuSettings::default();
+    let runs = std::process::Command::new(&settings.program).arg("-version").output().is_ok();
+    ensure!(
+        runs && settings.firmware_code.exists(),
+        "real guests need QEMU and its firmware: install qemu-system-x86 and ovmf"
+    );
+    let accelerator = match settings.probe_kvm().await {
+        Ok(()) => Accelerator::Kvm,
+        Err(why) => {
+            say(format!("KVM does not work here ({why}), so guests are emulated and slow."));
+            Accelerator::Tcg
+        }
+    };
+    Ok(QemuSettings { accelerator: Some(accelerator), ..settings })
 }
 
 fn is_settled(status: &SledStatus, began: DateTime<Utc>) -> bool {
@@ -138,8 +159,12 @@ impl Rack {
     /// Returns only if the rack fails to come up.
     async fn run(&mut self, backend: Backend) -> Result<()> {
         say(format!("Starting a rack in {}", self.dir.display()));
+        let qemu = match backend {
+            Backend::Sim => None,
+            Backend::Qemu => Some(qemu_settings().await?),
+        };
         let database_url = self.start_database().await?;
-        self.plan.write_configs(&database_url, backend)?;
+        self.plan.write_configs(&database_url, qemu.as_ref())?;
         let began = Utc::now();
         for dir in self.plan.nexus_dirs() {
             self.children.push(Child::spawn("nexus", &dir)?);
@@ -148,7 +173,7 @@ impl Rack {
             self.children.push(Child::spawn("sled-agent", &dir)?);
         }
         self.wait_until_ready(began).await?;
-        let rack_file = self.rack_file(database_url);
+        let rack_file = self.rack_file(database_url, qemu.is_none());
         rack_file.write(&self.dir)?;
         self.greet(&rack_file);
 
@@ -240,7 +265,7 @@ impl Rack {
         Ok(())
     }
 
-    fn rack_file(&self, database_url: String) -> RackFile {
+    fn rack_file(&self, database_url: String, simulated: bool) -> RackFile {
         let (nexuses, agents) = self.children.split_at(self.plan.nexuses.len());
         let nexus = self.plan.nexuses.iter().zip(nexuses).map(|(nexus, child)| NexusEntry {
             id: nexus.id,
@@ -252,7 +277,7 @@ impl Rack {
             id: sled.id,
             pid: child.pid(),
             config: child.config.clone(),
-            sim_url: sled.user_url(),
+            sim_url: simulated.then(|| sled.user_url()),
         });
         RackFile {
             token: self.plan.admin_token.clone(),
@@ -265,8 +290,14 @@ impl Rack {
     fn greet(&self, rack: &RackFile) {
         let urls: Vec<_> = rack.nexus.iter().map(|nexus| nexus.url.as_str()).collect();
         let path = RackFile::path(&self.dir);
+        let guests =
+            if rack.sleds.iter().any(|sled| sled.sim_url.is_some()) { "simulated" } else { "real" };
         say(format!("The rack is up. Ctrl-C stops it.\n  API:    {}", urls.join(" ")));
-        say(format!("  Sleds:  {}, simulated\n  Token:  in {}", rack.sleds.len(), path.display()));
+        say(format!(
+            "  Sleds:  {}, with {guests} guests\n  Token:  in {}",
+            rack.sleds.len(),
+            path.display()
+        ));
         say("\nIn another terminal, try:");
         let is_default = |dir: &Path| {
             default_dir().ok().and_then(|it| it.canonicalize().ok()).as_deref() == Some(dir)
@@ -302,6 +333,7 @@ impl Rack {
         PrivatePostgres::stop_stray(&self.plan.postgres_dir());
         for dir in self.plan.sled_dirs() {
             musher_sled_agent_sim::power_off(&dir)?;
+            Qemu::power_off(&dir)?;
         }
         Ok(removed?)
     }

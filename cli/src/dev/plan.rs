@@ -1,10 +1,12 @@
 //! What a dev rack consists of. This is kept in `dev.json`, so that each run is the same rack.
 
+use super::Args;
 use super::ports::Port;
-use super::{Args, Backend};
 use anyhow::{Context, Result, ensure};
 use musher_common::files::{self, Survives};
 use musher_common::{ByteCount, DiskIdentity, NexusId, RackId, SledId, Token};
+use musher_sled_agent::Backend;
+use musher_sled_agent::qemu::QemuSettings;
 use musher_sled_agent::storage::{PoolSettings, StorageSettings};
 use serde::{Deserialize, Serialize};
 use std::net::{Ipv4Addr, SocketAddr};
@@ -145,8 +147,12 @@ impl Plan {
         dir.join("nexus.pid")
     }
 
-    /// Writes each server's `config.toml`.
-    pub(super) fn write_configs(&self, database_url: &str, backend: Backend) -> Result<()> {
+    /// Writes each server's `config.toml`. Without `qemu`, the guests are simulated.
+    pub(super) fn write_configs(
+        &self,
+        database_url: &str,
+        qemu: Option<&QemuSettings>,
+    ) -> Result<()> {
         let write = |dir: &Path, text: String| {
             std::fs::create_dir_all(dir).map_err(files::at(dir))?;
             files::replace(&dir.join("config.toml"), text.as_bytes(), Survives::Crash)
@@ -163,7 +169,7 @@ impl Plan {
             write(&dir, toml::to_string(&config)?)?;
         }
         for (index, (sled, dir)) in self.sleds.iter().zip(self.sled_dirs()).enumerate() {
-            let config = musher_sled_agent_sim::Config {
+            let config = musher_sled_agent::Config {
                 id: sled.id,
                 rack_id: self.rack_id,
                 serial: format!("sled-{index}"),
@@ -191,10 +197,9 @@ impl Plan {
                     }],
                     ..StorageSettings::default()
                 },
-                backend: match backend {
-                    Backend::Sim => musher_sled_agent_sim::Backend::Sim {
-                        control_address: loopback(sled.user_port),
-                    },
+                backend: match qemu {
+                    Some(settings) => Backend::Qemu(settings.clone()),
+                    None => Backend::Sim { control_address: loopback(sled.user_port) },
                 },
             };
             write(&dir, toml::to_string(&config)?)?;

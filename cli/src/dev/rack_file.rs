@@ -27,7 +27,8 @@ pub(super) struct SledEntry {
     pub(super) id: SledId,
     pub(super) pid: u32,
     pub(super) config: PathBuf,
-    pub(super) sim_url: String,
+    /// Null for a sled with real guests.
+    pub(super) sim_url: Option<String>,
 }
 
 impl RackFile {

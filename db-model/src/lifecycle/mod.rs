@@ -235,6 +235,18 @@ impl InstanceSnapshot {
         }
     }
 
+    /// The VMM whose console can be read, or why there is none.
+    pub fn console_vmm(&self) -> Result<&Vmm, Error> {
+        let refusal = || {
+            self.refusal(
+                ErrorKind::Conflict,
+                "open the console of",
+                "only a running instance has one",
+            )
+        };
+        self.vmm.as_ref().filter(|vmm| vmm.state.is_on_sled()).ok_or_else(refusal)
+    }
+
     /// Fails with an error of `kind` unless the instance is stopped or failed.
     pub fn require_at_rest(&self, verb: &str, kind: ErrorKind) -> Result<(), Error> {
         match self.instance.run.state {

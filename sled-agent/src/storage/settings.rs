@@ -1,9 +1,11 @@
 //! The `[storage]` part of an agent's config file.
 
-use super::backend::Place;
+use super::backend::{Place, StorageBackend};
+use super::{Directories, Zfs};
 use musher_common::{DiskIdentity, Name};
 use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 /// Which backend holds the datasets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -67,6 +69,15 @@ fn is_zfs_child(name: &str) -> bool {
 }
 
 impl StorageSettings {
+    /// The backend that these settings ask for, unless that is the simulator's.
+    pub fn host_backend(&self) -> Option<Arc<dyn StorageBackend>> {
+        match self.kind {
+            StorageKind::Directory => Some(Arc::new(Directories)),
+            StorageKind::Zfs => Some(Arc::new(Zfs::new(self.zfs_command.clone()))),
+            StorageKind::Sim => None,
+        }
+    }
+
     pub(super) fn plan(&self, state_dir: &Path) -> Result<Vec<PoolPlan>, String> {
         let name = "pool0".parse().map_err(|error| format!("{error}"))?;
         let default = [PoolSettings { name, path: None, zfs_dataset: None, disk: None }];

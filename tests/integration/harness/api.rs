@@ -171,6 +171,16 @@ impl Api {
         self.get(&format!("/musher/v1/instances/{id}/placement")).await
     }
 
+    /// Waits until the instance's console has shown `words`.
+    pub(crate) async fn console_shows(&self, id: Uuid, words: &str) {
+        eventually(&format!("the console shows {words:?}"), async || {
+            let output =
+                self.sdk.instance_serial_console().instance(id).from_start(0_u64).send().await;
+            output.is_ok_and(|output| String::from_utf8_lossy(&output.data).contains(words))
+        })
+        .await;
+    }
+
     /// The vCPUs and bytes of memory that are charged to the quota.
     pub(crate) async fn provisioned(&self) -> (i64, u64) {
         let used = self.sdk.utilization_view().send().await.unwrap().into_inner().provisioned;

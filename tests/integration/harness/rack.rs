@@ -1,13 +1,14 @@
 //! A Nexus and simulated sleds, in this process and on loopback.
 
 use super::script::Script;
-use super::{Api, Database, GIB, PATIENCE, eventually};
+use super::{Api, Database, GIB, GuestReaper, PATIENCE, eventually};
 use musher::Port;
 use musher_api::client::{self, rack_http};
 use musher_api::vmm::ListedVmm;
 use musher_common::{NexusId, RackId, SledId, Token, logging};
 use musher_db_queries::DataStore;
-use musher_sled_agent_sim::{Backend, SimAgent};
+use musher_sled_agent::{Agent, Backend};
+use musher_sled_agent_sim::SimAgent;
 use reqwest::Method;
 use serde_json::Value;
 use std::sync::Arc;
@@ -25,6 +26,7 @@ pub(crate) struct Spec {
     pub(crate) sled_timeout: Duration,
     pub(crate) stop_grace: Duration,
     pub(crate) reset_timeout: Duration,
+    pub(crate) frozen_after: Duration,
 }
 
 impl Default for Spec {
@@ -39,6 +41,7 @@ impl Default for Spec {
             sled_timeout: never,
             stop_grace: never,
             reset_timeout: never,
+            frozen_after: never,
         }
     }
 }
@@ -185,11 +188,17 @@ impl Rack {
     }
 }
 
+enum Running {
+    Sim(SimAgent),
+    Qemu(Agent),
+}
+
 pub(crate) struct Sled {
     pub(crate) id: SledId,
-    pub(crate) config: musher_sled_agent_sim::Config,
+    pub(crate) config: musher_sled_agent::Config,
     tuning: musher_sled_agent::Tuning,
-    agent: Option<SimAgent>,
+    agent: Option<Running>,
+    _guests: GuestReaper,
     _ports: [Port; 2],
     _dir: tempfile::TempDir,
 }
@@ -198,7 +207,7 @@ impl Sled {
     fn new(index: usize, rack_id: RackId, nexus: &musher_nexus::Config, spec: Spec) -> Self {
         let (dir, ports) =
             (tempfile::tempdir().unwrap(), [Port::any(None).unwrap(), Port::any(None).unwrap()]);
-        let config = musher_sled_agent_sim::Config {
+        let config = musher_sled_agent::Config {
             id: SledId::random(),
             rack_id,
             serial: format!("sled-{index}"),
@@ -214,14 +223,32 @@ impl Sled {
         let tuning = musher_sled_agent::Tuning {
             stop_grace: spec.stop_grace,
             reset_timeout: spec.reset_timeout,
+            frozen_after: spec.frozen_after,
         };
-        Self { id: config.id, config, tuning, agent: None, _ports: ports, _dir: dir }
+        Self {
+            id: config.id,
+            config,
+            tuning,
+            agent: None,
+            _guests: GuestReaper(dir.path().to_owned()),
+            _ports: ports,
+            _dir: dir,
+        }
     }
 
-    pub(crate) async fn start_unregistered(&mut self) -> &musher_sled_agent::Agent {
-        self.agent
-            .insert(SimAgent::start(&self.config, self.tuning, &logging::discard()).await.unwrap())
-            .agent()
+    pub(crate) async fn start_unregistered(&mut self) -> &Agent {
+        let (config, log) = (&self.config, logging::discard());
+        match self.agent.insert(match &config.backend {
+            Backend::Qemu(qemu) => {
+                Running::Qemu(Agent::start_qemu(config, qemu, self.tuning, &log).await.unwrap())
+            }
+            Backend::Sim { control_address } => Running::Sim(
+                SimAgent::start(config, *control_address, self.tuning, &log).await.unwrap(),
+            ),
+        }) {
+            Running::Qemu(agent) => agent,
+            Running::Sim(sim) => sim.agent(),
+        }
     }
 
     pub(crate) async fn start(&mut self) {
@@ -230,7 +257,10 @@ impl Sled {
 
     /// Stops the agent. Its guests run on.
     pub(crate) async fn stop(&mut self) {
-        self.agent.take().unwrap().shutdown().await;
+        match self.agent.take().unwrap() {
+            Running::Qemu(agent) => agent.shutdown().await,
+            Running::Sim(sim) => sim.shutdown().await,
+        }
     }
 
     /// A client of the agent, such as Nexus has.
@@ -245,7 +275,7 @@ impl Sled {
 
     /// The simulator's control routes.
     pub(crate) fn sim(&self) -> Api {
-        let Backend::Sim { control_address } = self.config.backend;
+        let Backend::Sim { control_address } = self.config.backend else { panic!("a real sled") };
         Api::new(&format!("http://{control_address}"), "none")
     }
 
