@@ -68,7 +68,7 @@ case $command in
 dev)
     if [[ " $* " =~ " --backend"[\ =]"qemu " ]]; then set_up qemu; else set_up; fi
     # No cd, so that a relative --dir means what its user meant.
-    exec cargo run --manifest-path "$root/Cargo.toml" --locked --release --bin musher -- dev "$@"
+    exec cargo run --manifest-path "$root/Cargo.toml" --locked --bin musher -- dev "$@"
     ;;
 test)
     set_up zfs

@@ -44,7 +44,7 @@ async fn reconcile(context: Context, id: SledId) -> Result<Tally, Error> {
             context.client_of(storage.sled.clone()).storage_ensure(&storage.config()).await;
         let news = match &answer {
             Ok(report) => storage.news(report),
-            Err(error) => storage.news_of_errors(&[error.to_string()]),
+            Err(error) => storage.news_of_error(error),
         };
         let stale = news != StorageNews::default()
             && context.datastore.sled_storage_record(&storage.sled, &news).await?
@@ -56,7 +56,11 @@ async fn reconcile(context: Context, id: SledId) -> Result<Tally, Error> {
             slog::info!(context.log, "mended a dataset"; "sled_id" => %id, "dataset_id" => %dataset.id, "repairs" => repairs);
             tally.count("datasets_mended");
         }
-        if round == MAX_ROUNDS || !(stale || news.changes_config()) {
+        let has_more = stale
+            || (news.changes_config()
+                && context.datastore.sled_fetch(id).await?.storage_generation
+                    != storage.sled.storage_generation);
+        if round == MAX_ROUNDS || !has_more {
             summarise(id, &answer?, &mut tally);
             return Ok(tally);
         }

@@ -48,6 +48,14 @@ pub struct Sled {
     time_modified: DateTime<Utc>,
 }
 
+impl Sled {
+    /// An epoch after both the one that is wanted and the one that it has, which is the later
+    /// after a restore of the database.
+    pub fn next_key_epoch(&self) -> Option<Epoch> {
+        self.keys.key_epoch.max(Some(self.wanted_key_epoch))?.next()
+    }
+}
+
 impl From<Sled> for external::Sled {
     fn from(sled: Sled) -> Self {
         // Both were registered as u32.

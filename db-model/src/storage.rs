@@ -16,7 +16,7 @@ const MAX_MESSAGES: usize = 16;
 #[derive(Clone, Debug, PartialEq, Queryable, Selectable, Insertable, AsChangeset)]
 #[diesel(table_name = sled, treat_none_as_null = true)]
 pub struct KeyColumns {
-    key_epoch: Option<Epoch>,
+    pub(crate) key_epoch: Option<Epoch>,
     locked_cause: Option<String>,
 }
 
@@ -230,10 +230,12 @@ pub struct StorageNews {
     pub changed_pools: Vec<(PoolId, PoolFacts)>,
     pub changed_datasets: Vec<(DatasetId, DatasetState)>,
     pub destroyed: Vec<DatasetId>,
+    /// Pools that the sled no longer has, and that have no datasets left.
+    pub dropped_pools: Vec<PoolId>,
 }
 
 impl StorageNews {
-    /// Whether it changes what the sled is to be sent.
+    /// Whether it may change what the sled is to be sent.
     pub fn changes_config(&self) -> bool {
         !(self.new_pools.is_empty() && self.destroyed.is_empty())
     }
@@ -261,15 +263,27 @@ impl SledStorage {
         }
     }
 
-    /// What is new in there being these errors, and no report.
-    pub fn news_of_errors(&self, errors: &[String]) -> StorageNews {
-        let errors = Some(messages(errors)).filter(|errors| *errors != self.sled.storage_errors);
-        StorageNews { errors, ..StorageNews::default() }
+    fn new_errors(&self, errors: &[String]) -> Option<Vec<String>> {
+        Some(messages(errors)).filter(|errors| *errors != self.sled.storage_errors)
+    }
+
+    /// What is new in there being an error, and no report.
+    pub fn news_of_error(&self, error: &Error) -> StorageNews {
+        let current = self.datasets.iter().map(|it| &it.dataset).filter(|it| it.state.reported);
+        StorageNews {
+            errors: self.new_errors(&[error.to_string()]),
+            changed_datasets: current
+                .map(|it| (it.id, DatasetState { reported: false, ..it.state.clone() }))
+                .collect(),
+            ..StorageNews::default()
+        }
     }
 
     /// What is new in the sled's report on [`Self::config`].
     pub fn news(&self, report: &StorageReport) -> StorageNews {
-        let mut news = self.news_of_errors(&report.complaints);
+        let mut news =
+            StorageNews { errors: self.new_errors(&report.complaints), ..StorageNews::default() };
+        let is_reported = |id: PoolId| report.pools.iter().any(|pool| pool.id == id);
         news.keys = Some(KeyColumns::from(&report.keys)).filter(|keys| *keys != self.sled.keys);
         for pool in &self.pools {
             let facts = match report.pools.iter().find(|reported| reported.id == pool.id) {
@@ -279,7 +293,9 @@ impl SledStorage {
                     ..pool.facts.clone()
                 },
             };
-            if facts != pool.facts {
+            if !is_reported(pool.id) && self.datasets.iter().all(|it| it.pool.id != pool.id) {
+                news.dropped_pools.push(pool.id);
+            } else if facts != pool.facts {
                 news.changed_pools.push((pool.id, facts));
             }
         }
@@ -302,7 +318,8 @@ impl SledStorage {
                 drift: messages(&reported.drift),
                 key_epoch: reported.key_epoch,
             };
-            if dataset.destroy && reported.destroyed {
+            // With its pool taken out of the sled, there is nothing left here to destroy.
+            if dataset.destroy && (reported.destroyed || !is_reported(dataset.pool_id)) {
                 news.destroyed.push(dataset.id);
             } else if state != dataset.state {
                 news.changed_datasets.push((dataset.id, state));

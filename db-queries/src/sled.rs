@@ -38,6 +38,7 @@ impl DataStore {
                 sled::contact.eq(SledContact::Answering),
                 sled::time_registered.eq(now),
                 sled::time_start_failed.eq(None::<DateTime<Utc>>),
+                sled::storage_errors.eq(Vec::<String>::new()),
                 KeyColumns::from(&new.keys),
                 sled::time_modified.eq(now),
             );

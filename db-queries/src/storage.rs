@@ -116,6 +116,9 @@ impl DataStore {
             diesel::delete(dataset::table.filter(dataset::id.eq_any(&news.destroyed)))
                 .execute(conn)
                 .await?;
+            diesel::delete(pool::table.filter(pool::id.eq_any(&news.dropped_pools)))
+                .execute(conn)
+                .await?;
             let changes = (news.keys.as_ref(), sled::storage_errors.eq(errors));
             diesel::update(sled::table.find(seen.id)).set(changes).execute(conn).await?;
             if config_changed {
@@ -129,7 +132,7 @@ impl DataStore {
     /// Allots a sled the epoch after its present one, and returns it.
     pub async fn sled_key_rotate(&self, id: SledId) -> Result<Epoch, Error> {
         // Chosen outside the transaction, so that repeating that does not move it on again.
-        let next = self.sled_fetch(id).await?.wanted_key_epoch.next();
+        let next = self.sled_fetch(id).await?.next_key_epoch();
         let next =
             next.ok_or_else(|| Error::new(ErrorKind::Conflict, "the sled has used every epoch"))?;
         self.transaction(async |conn| {

@@ -188,11 +188,16 @@ async fn a_deleted_dataset_comes_back_by_itself_though_another_sled_is_silent() 
     // Calls to sleds never time out in this rack, so waiting for the silent one would hang.
     rack.sleds[0].faults(json!({"delay_ms": 3_600_000})).await;
     let pending = create(&rack, &rack.sleds[0], "pool0/pending", json!({})).await;
+    // With the nudge from that spent, only the timer is left.
+    let before = rack.activate("dataset_reconciler").await.number;
     let dataset = status(&rack, &rack.sleds[1]).await.datasets.remove(0);
     // One step, so that no pass sees it half-removed.
     fs::rename(&dataset.path, rack.sleds[1].config.state_dir.join("deleted")).unwrap();
     eventually("it is back", async || Path::new(&dataset.path).join(".musher-keyring").exists())
         .await;
+    let tasks: Vec<musher_api::external::Task> = rack.items("/musher/v1/tasks").await;
+    let runs = tasks.iter().find(|task| task.name == "dataset_reconciler").unwrap().runs_started;
+    assert!(runs <= before + 3, "three periods are 15 s");
 
     assert_eq!(rack.get::<Dataset>(&url(&pending)).await.drift, ["awaiting its sled's report"]);
     rack.sleds[0].faults(json!({})).await;
@@ -218,7 +223,9 @@ async fn drift_is_shown_until_it_is_repaired() {
 
     // As after a restore of the database from a backup.
     rack.db.execute("UPDATE sled SET storage_generation = 1").await;
+    fs::remove_dir_all(&path).unwrap();
     let status = reconciled(&rack, sled).await;
+    assert!(Path::new(&path).exists() && status.datasets.iter().all(|it| !it.reported));
     assert!(
         status.healthy && status.storage_errors[0].contains("later than generation 1"),
         "{status:?}"
@@ -268,6 +275,12 @@ async fn rotating_a_sleds_key_moves_all_of_it_to_the_next_epoch() {
         status.key_epoch.map(u64::from) == Some(2)
             && status.datasets.iter().all(|it| it.key_epoch == status.key_epoch)
     );
+
+    // As after a restore of the database from a backup.
+    rack.db.execute("UPDATE sled SET wanted_key_epoch = 1").await;
+    let rotation =
+        rack.send(Method::POST, &format!("/musher/v1/sleds/{}/rotate-key", sled.id), "").await.1;
+    assert_eq!(rotation, json!({"key_epoch": 3}));
 }
 
 #[tokio::test]
@@ -281,11 +294,20 @@ async fn a_pool_that_moves_to_another_sled_is_not_adopted_twice() {
     rack.sleds[1].start().await;
     let status = reconciled(&rack, &rack.sleds[1]).await;
     assert!(
-        !status.unlocked && status.storage_errors.concat().contains("belongs to another sled"),
+        status.unlocked && status.storage_errors.concat().contains("belongs to another sled"),
         "{status:?}"
     );
     assert_eq!(status.pools[0].fault.as_deref(), Some("its sled no longer reports it"));
     assert_eq!(rack.db.count("pool").await, 2);
+
+    // The pool that it no longer has goes from the records with its last dataset.
+    for dataset in &status.datasets {
+        assert_eq!(rack.send(Method::DELETE, &url(dataset), "").await.0, 202);
+    }
+    eventually("the pool is forgotten", async || {
+        reconciled(&rack, &rack.sleds[1]).await.pools.is_empty()
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -288,7 +288,14 @@ async fn a_directory_with_someone_elses_files_is_left_alone() {
         .unwrap();
     site.want("empty").destroy = true;
     site.want("theirs").destroy = true;
-    site.send().await.assert_all_right();
+    let nested = site.place("empty").path.join("deep/down");
+    site.backend
+        .create(&Place { name: String::new(), path: nested.clone() }, Uuid::new_v4(), None)
+        .await
+        .unwrap();
+    assert_blocked(&site.send().await, "empty", "holds another dataset");
+    fs::remove_dir_all(nested).unwrap();
+    assert_blocked(&site.send().await, "theirs", "was not made by Musher");
     assert!(!site.place("empty").path.exists() && fs::read(theirs).unwrap() == b"kept");
 }
 

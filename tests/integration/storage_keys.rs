@@ -6,7 +6,9 @@ use musher_api::storage::{DatasetKind, DatasetProperties, KeyState};
 use musher_common::{DatasetId, DiskIdentity, Epoch};
 use musher_key_manager::DataKey;
 use musher_sled_agent::storage::backend::{Change, Place, StorageBackend, Survey};
-use musher_sled_agent::storage::{Directories, MAX_MENDS_AT_ONCE};
+use musher_sled_agent::storage::{
+    Directories, MAX_MENDS_AT_ONCE, PoolSettings, Storage, StorageSettings,
+};
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -133,8 +135,16 @@ fn files_under(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
 #[tokio::test]
 async fn a_new_epoch_rewraps_every_key_so_that_the_old_secret_is_no_longer_needed() {
     let (mut site, keys) = site_with_keys(Arc::new(Directories)).await;
+    let (keyring, old) =
+        (site.place("disks").path.join(".musher-keyring"), site.state_dir.path().join("old"));
+    fs::hard_link(&keyring, &old).unwrap();
+    let before = fs::read(&old).unwrap();
     site.config.key_epoch = epoch(2);
     let answer = site.send().await;
+    assert!(
+        fs::read(&old).unwrap() == before && fs::read(&keyring).unwrap() != before,
+        "replaced, never overwritten"
+    );
     assert_eq!(answer.report.keys, KeyState::Unlocked { epoch: epoch(2) });
     assert_eq!(answer.of("images").key_epoch, Some(epoch(2)));
     fs::remove_file(site.state_dir.path().join("secrets/1")).unwrap();
@@ -251,17 +261,23 @@ async fn a_wrong_or_missing_secret_locks_the_sled_and_changes_nothing() {
     let other = DiskIdentity { vendor: "a".into(), model: "b".into(), serial: "c".into() };
     site.settings.pools[0].disk = Some(other);
     site.restart();
+    site.want("last").kind = DatasetKind::Disks;
+    let answer = site.send().await;
     assert!(
-        matches!(site.send().await.report.keys, KeyState::Locked { .. }),
+        answer.report.complaints[0].contains("another sled, disk or dataset"),
         "keys are bound to the disk"
     );
+    assert!(!answer.of("disks").ready && !site.place("last").path.join(".musher-keyring").exists());
 }
 
 #[tokio::test]
 async fn a_lost_or_damaged_keyring_is_not_replaced_and_spoils_only_its_dataset() {
     let (mut site, _) = site_with_keys(Arc::new(Directories)).await;
     let keyring = site.place("disks").path.join(".musher-keyring");
-    for (contents, words) in [(Some("{"), "damaged"), (None, "keyring is missing")] {
+    let others = fs::read_to_string(site.place("images").path.join(".musher-keyring")).unwrap();
+    for (contents, words) in
+        [(Some(&*others), "damaged"), (Some("{"), "damaged"), (None, "keyring is missing")]
+    {
         contents
             .map_or_else(|| fs::remove_file(&keyring), |text| fs::write(&keyring, text))
             .unwrap();
@@ -286,4 +302,55 @@ async fn datasets_are_mended_concurrently_within_a_bound() {
     let answer = tokio::time::timeout(crate::harness::PATIENCE, site.send()).await;
     answer.expect("too few creates overlapped").assert_all_right();
     assert_eq!(*backend.creating.lock(), (0, MAX_MENDS_AT_ONCE));
+}
+
+fn pool(name: &str, path: PathBuf) -> PoolSettings {
+    PoolSettings { name: name.parse().unwrap(), path: Some(path), zfs_dataset: None, disk: None }
+}
+
+#[tokio::test]
+async fn a_wrong_secret_seals_no_new_pool_while_the_old_ones_are_away() {
+    let (mut site, _) = site_with_keys(Arc::new(Directories)).await;
+    let (secret, fresh) =
+        (site.state_dir.path().join("secrets/1"), site.state_dir.path().join("fresh"));
+    let right = fs::read(&secret).unwrap();
+    fs::write(&secret, [9; 32]).unwrap();
+    site.settings.pools = vec![pool("fresh", fresh.clone())];
+    site.restart();
+    assert!(matches!(site.storage.refresh().await.keys, KeyState::Locked { .. }));
+    assert!(!fresh.join(".musher-keyring").exists());
+    fs::write(&secret, right).unwrap();
+    assert!(matches!(site.storage.refresh().await.keys, KeyState::Unlocked { .. }));
+}
+
+#[tokio::test]
+async fn a_pool_that_cannot_be_read_at_the_first_start_locks_the_sled_only_until_it_can() {
+    let dir = tempfile::tempdir().unwrap();
+    let unreadable = dir.path().join("bad");
+    fs::write(&unreadable, "not a directory").unwrap();
+    let pools = vec![pool("good", dir.path().join("good")), pool("bad", unreadable.clone())];
+    let settings = StorageSettings { pools, ..StorageSettings::default() };
+    let storage = Storage::open(dir.path(), &settings, Arc::new(Directories)).unwrap();
+    assert_eq!(storage.refresh().await.complaints.len(), 2);
+    fs::remove_file(unreadable).unwrap();
+    let report = storage.refresh().await;
+    assert!(
+        report.keys == KeyState::Unlocked { epoch: Epoch::FIRST } && report.pools.len() == 2,
+        "{report:?}"
+    );
+}
+
+#[tokio::test]
+async fn a_pool_can_be_renamed_and_its_former_name_used_again() {
+    let (mut site, keys) = site_with_keys(Arc::new(Directories)).await;
+    let renamed = pool("renamed", site.root.path.clone());
+    for pools in
+        [vec![renamed.clone()], vec![pool("pool0", site.state_dir.path().join("new")), renamed]]
+    {
+        site.settings.pools = pools;
+        site.restart();
+        site.storage.refresh().await;
+        site.send().await.assert_all_right();
+        assert_readable(&site, &keys).await;
+    }
 }

@@ -118,11 +118,10 @@ async fn qemu_settings() -> Result<QemuSettings> {
 }
 
 fn is_settled(status: &SledStatus, began: DateTime<Utc>) -> bool {
-    let has_pools = !status.pools.is_empty() || !status.storage_errors.is_empty();
+    let reported = !status.pools.is_empty() && status.datasets.iter().all(|it| it.reported);
     status.healthy
         && status.time_registered >= began
-        && has_pools
-        && status.datasets.iter().all(|it| it.reported)
+        && (reported || !status.storage_errors.is_empty())
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {

@@ -9,7 +9,7 @@ use std::{fmt, fs, io};
 use uuid::Uuid;
 
 /// Our own files in a dataset begin with this, which no dataset's name can.
-pub(super) const OWN_FILE_PREFIX: &str = ".musher-";
+const OWN_FILE_PREFIX: &str = ".musher-";
 
 const KEYRING_FILE: &str = ".musher-keyring";
 
@@ -133,7 +133,7 @@ pub(super) async fn on_disk<T: Send + 'static>(
     tokio::task::spawn_blocking(move || work(&path)).await?
 }
 
-pub(super) fn contents_of(path: &Path) -> io::Result<Vec<String>> {
+fn contents_of(path: &Path) -> io::Result<Vec<String>> {
     let mut names = Vec::new();
     for entry in fs::read_dir(path).map_err(files::at(path))? {
         let name = entry?.file_name().to_string_lossy().into_owned();

@@ -1,13 +1,11 @@
 //! Datasets as plain directories, each with a file that holds its ID.
 
-use super::backend::{
-    Change, Observation, Observed, Place, StorageBackend, Survey, contents_of, on_disk,
-};
+use super::backend::{Change, Observation, Observed, Place, StorageBackend, Survey, on_disk};
 use async_trait::async_trait;
 use musher_api::storage::DatasetProperties;
 use musher_common::ByteCount;
 use musher_common::files::{self, Survives};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::Path;
 use std::{fs, io};
 use uuid::Uuid;
@@ -21,7 +19,7 @@ fn observe(path: &Path) -> io::Result<Observation> {
     let id = match files::read_if_present(&path.join(ID_FILE)) {
         Ok(Some(text)) => Uuid::try_parse_ascii(text.trim_ascii()).ok(),
         // An empty directory is what a crash in `create` leaves, or a filesystem made for us.
-        Ok(None) if !path.try_exists()? || contents_of(path)?.is_empty() => {
+        Ok(None) if !path.try_exists()? || is_unused(path)? => {
             return Ok(Observation::Missing);
         }
         Ok(None) => None,
@@ -40,12 +38,39 @@ fn observe(path: &Path) -> io::Result<Observation> {
     }))
 }
 
-fn destroy(path: &Path) -> io::Result<()> {
-    if let Some(child) =
-        contents_of(path)?.iter().find(|name| path.join(name).join(ID_FILE).exists())
-    {
-        return Err(io::Error::other(format!("it holds another dataset, {child}")));
+fn is_unused(path: &Path) -> io::Result<bool> {
+    for entry in fs::read_dir(path)? {
+        let name = entry?.file_name();
+        if name != "lost+found" && name != *Path::new(ID_FILE).with_added_extension("new") {
+            return Ok(false);
+        }
     }
+    Ok(true)
+}
+
+/// Fails if another dataset or filesystem lies anywhere below `path`.
+fn require_nothing_nested(path: &Path) -> io::Result<()> {
+    let (device, mut folders) = (path.metadata()?.dev(), vec![path.to_owned()]);
+    while let Some(folder) = folders.pop() {
+        for entry in fs::read_dir(folder)? {
+            let entry = entry?;
+            if entry.file_type()?.is_dir() {
+                if entry.metadata()?.dev() != device || entry.path().join(ID_FILE).try_exists()? {
+                    let nested = entry.path();
+                    return Err(io::Error::other(format!(
+                        "it holds another dataset or filesystem, {}",
+                        nested.display()
+                    )));
+                }
+                folders.push(entry.path());
+            }
+        }
+    }
+    Ok(())
+}
+
+fn destroy(path: &Path) -> io::Result<()> {
+    require_nothing_nested(path)?;
     // The ID goes last, so that what a crash leaves is still known to be ours.
     for entry in fs::read_dir(path)? {
         let entry = entry?;

@@ -9,6 +9,7 @@ use uuid::Uuid;
 pub(super) struct Outcome {
     /// It is ours, and is mounted where it belongs.
     pub(super) usable: bool,
+    pub(super) mounted_now: bool,
     pub(super) destroyed: bool,
     pub(super) repaired: Vec<String>,
     pub(super) drift: Vec<String>,
@@ -84,7 +85,10 @@ pub(super) async fn ensure(
     let mut outcome = Outcome { usable: true, ..Outcome::default() };
     for change in changes(seen, place, properties) {
         match backend.change(place, change).await {
-            Ok(()) => outcome.repaired.push(change.to_string()),
+            Ok(()) => {
+                outcome.mounted_now |= change == Change::Mount;
+                outcome.repaired.push(change.to_string());
+            }
             Err(error) => {
                 outcome.drift.push(format!("cannot {change}: {error}"));
                 if matches!(change, Change::Mountpoint | Change::Mount) {
@@ -111,6 +115,8 @@ pub(super) async fn destroy(
             Ok(()) => Outcome { repaired: vec!["destroy it".to_owned()], ..gone },
             Err(error) => Outcome::blocked(format!("cannot destroy it: {error}")),
         },
+        // It may be ours and have lost its ID. Calling it gone would leave its data to its parent.
+        Observation::Present(Observed { id: None, .. }) => Outcome::blocked(not_ours(place, None)),
         Observation::Present(_) | Observation::Missing => gone,
     }
 }

@@ -10,19 +10,22 @@ use uuid::Uuid;
 #[derive(Clone, Debug)]
 pub(super) struct Site {
     pub(super) id: Uuid,
+    pub(super) pool: Uuid,
     pub(super) place: Place,
     pub(super) disk: DiskIdentity,
     /// Its child datasets, which are not data of its own. `None` for a pool's root, which holds
-    /// no data: its keyring is empty, and serves only to prove the secret.
+    /// no data: its keyring is empty, and serves only to prove the disk's key.
     pub(super) children: Option<Vec<String>>,
 }
 
 /// Why a keyring cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Trouble {
-    /// The sled's secret is missing or wrong, which concerns every dataset.
     #[error("{0}")]
-    Locked(String),
+    NoSecret(String),
+    /// Either the secret of this epoch is wrong, or the keyring is.
+    #[error("{1}")]
+    WrongKey(Epoch, String),
     /// This concerns one dataset only.
     #[error("{0}")]
     Local(String),
@@ -36,11 +39,11 @@ pub(super) struct Keyrings {
 impl Site {
     fn trouble(&self, error: KeyError) -> Trouble {
         match error {
-            KeyError::WrongKey(_) => {
-                Trouble::Locked(format!("cannot open {}: {error}", self.place.name))
+            KeyError::WrongKey(epoch) => {
+                Trouble::WrongKey(epoch, format!("cannot open {}: {error}", self.place.name))
             }
             KeyError::SecretUnavailable(_) | KeyError::Stopped => {
-                Trouble::Locked(error.to_string())
+                Trouble::NoSecret(error.to_string())
             }
             KeyError::Damaged(_) | KeyError::Crypto(_) => Trouble::Local(error.to_string()),
         }

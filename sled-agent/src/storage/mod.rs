@@ -7,6 +7,7 @@ mod keyrings;
 mod pass;
 mod pools;
 mod settings;
+mod unlock;
 mod zfs;
 
 pub use directory::Directories;
@@ -20,7 +21,7 @@ use keyrings::{Keyrings, Site};
 use musher_api::storage::{KeyState, MAX_DATASETS, StorageConfig, StorageReport};
 use musher_common::files::{self, Survives};
 use musher_common::{DatasetId, Error, ErrorKind};
-use musher_key_manager::{DataKey, KeyManager, Keyring, LocalSecretMaker, local_secrets};
+use musher_key_manager::{DataKey, KeyManager, Keyring, local_secrets};
 use pools::Pools;
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -35,7 +36,7 @@ const TURN_TIMEOUT: Duration = Duration::from_secs(5);
 /// Keeps a sled's storage as its configuration says.
 pub struct Storage {
     keyrings: Keyrings,
-    secrets: LocalSecretMaker,
+    secrets: unlock::Secrets,
     config_file: PathBuf,
     held: Mutex<Held>,
     /// `None` until the first pass has ended.
@@ -87,10 +88,11 @@ impl Storage {
                 config_file.display()
             ))
         })?;
-        let (retriever, secrets) = local_secrets(&state_dir.join("secrets"));
+        let (retriever, maker) = local_secrets(&state_dir.join("secrets"));
+        let requester = KeyManager::spawn(retriever);
         Ok(Self {
-            keyrings: Keyrings { backend, requester: KeyManager::spawn(retriever) },
-            secrets,
+            secrets: unlock::Secrets::new(state_dir, maker, requester.clone()),
+            keyrings: Keyrings { backend, requester },
             config_file,
             held: Mutex::new(Held { config, pools, open_sites: Vec::new() }),
             keys: watch::Sender::new(None),
@@ -126,6 +128,8 @@ impl Storage {
                     "the sled has generation {}, which is {how} generation {}",
                     stored.generation, config.generation
                 );
+                // The refusal may last, and the storage must be looked after meanwhile.
+                self.run_pass(&mut held).await;
                 return Err(Error::new(ErrorKind::Conflict, message));
             }
             let bytes = serde_json::to_vec(&config).map_err(Error::internal)?;

@@ -2,11 +2,12 @@
 
 use super::backend::{Observation, Place};
 use super::ensure::{self, Outcome};
-use super::keyrings::{Site, Trouble};
+use super::keyrings::Site;
+use super::unlock::KeyOutcome;
 use super::{Held, Storage};
 use futures::StreamExt;
 use musher_api::storage::{DatasetConfig, DatasetReport, KeyState, PoolReport, StorageReport};
-use musher_common::{DatasetName, Epoch, PoolId};
+use musher_common::PoolId;
 use std::collections::{BTreeMap, HashMap};
 use uuid::Uuid;
 
@@ -21,29 +22,33 @@ struct Job {
     outcome: Outcome,
 }
 
-/// What became of one keyring.
-struct KeyOutcome {
-    /// `None` if it cannot be used.
-    epoch: Option<Epoch>,
-    trouble: Option<String>,
-}
-
 impl Storage {
     pub(super) async fn pass(&self, held: &mut Held) -> StorageReport {
         let (roots, mut jobs, mut complaints) = self.survey(held).await;
         // The secret comes before any pool, so a pool without a secret always means a lost secret.
         if held.pools.are_new(&roots)
-            && let Err(error) = self.secrets.advance_to(Epoch::FIRST)
+            && let Err(error) = self.secrets.make_first().await
         {
             let keys = KeyState::Locked { cause: error.to_string() };
             return StorageReport { keys, pools: Vec::new(), datasets: Vec::new(), complaints };
         }
         let (mut pools, mut sites) = (Vec::new(), Vec::new());
         for (plan, seen) in held.pools.plans.clone().into_iter().zip(&roots) {
+            if *seen == Observation::Missing
+                && held.pools.is_unknown(&plan)
+                && !self.secrets.exist()
+            {
+                complaints.push(format!(
+                    "pool {}: it is not made until the sled has a secret",
+                    plan.name
+                ));
+                continue;
+            }
             match held.pools.ensure(&*self.keyrings.backend, &plan, seen).await {
                 Ok(pool) => {
                     let site = Site {
                         id: *pool.id.as_uuid(),
+                        pool: *pool.id.as_uuid(),
                         place: plan.root,
                         disk: pool.disk.clone(),
                         children: None,
@@ -54,19 +59,14 @@ impl Storage {
                 Err(complaint) => complaints.push(complaint),
             }
         }
-        // A pool that is out of sight may be sealed under a secret that has been lost since.
-        let wanted_epoch = held
-            .config
-            .as_ref()
-            .map(|config| config.key_epoch)
-            .filter(|_| sites.len() == roots.len());
-
         self.mend(&pools, &mut jobs).await;
         sites.extend(jobs.iter().filter_map(|job| job.site(&pools, &jobs)));
-        let (keys, mut keyrings) = match self.unlock(&sites, wanted_epoch).await {
-            Ok((epoch, keyrings)) => (KeyState::Unlocked { epoch }, keyrings),
-            Err(cause) => (KeyState::Locked { cause }, HashMap::new()),
-        };
+        let wanted_epoch = held.config.as_ref().map(|config| config.key_epoch);
+        let (keys, mut keyrings) =
+            match self.secrets.unlock(&self.keyrings, &sites, wanted_epoch).await {
+                Ok((epoch, keyrings)) => (KeyState::Unlocked { epoch }, keyrings),
+                Err(cause) => (KeyState::Locked { cause }, HashMap::new()),
+            };
         for pool in &pools {
             let trouble =
                 keyrings.get(pool.id.as_uuid()).and_then(|keyring| keyring.trouble.as_ref());
@@ -117,15 +117,13 @@ impl Storage {
             let all = &*jobs;
             let work = |index: usize| {
                 let job = &all[index];
-                let parent = |name: DatasetName| {
-                    by_name.get(&(job.config.pool_id, name.to_string())).map(|at| &all[*at])
-                };
-                let parent_is_usable = job
+                let parent = job
                     .config
                     .name
                     .parent()
-                    .is_none_or(|name| parent(name).is_some_and(|it| it.outcome.usable));
-                async move { (index, self.mend_one(pools, job, parent_is_usable).await) }
+                    .map(|name| by_name.get(&(job.config.pool_id, name.to_string())));
+                let parent = parent.map(|at| at.map(|at| &all[*at].outcome));
+                async move { (index, self.mend_one(pools, job, parent).await) }
             };
             let outcomes: Vec<_> = futures::stream::iter(wave)
                 .map(work)
@@ -138,65 +136,36 @@ impl Storage {
         }
     }
 
-    async fn mend_one(&self, pools: &[PoolReport], job: &Job, parent_is_usable: bool) -> Outcome {
+    /// `parent` is `None` at the top of a pool, and `Some(None)` if the parent is not wanted.
+    async fn mend_one(
+        &self,
+        pools: &[PoolReport],
+        job: &Job,
+        parent: Option<Option<&Outcome>>,
+    ) -> Outcome {
         let (backend, id) = (&*self.keyrings.backend, *job.config.id.as_uuid());
         let pool = pools.iter().find(|pool| pool.id == job.config.pool_id);
-        match (pool.map(|pool| &pool.fault), &job.located) {
-            (None, _) | (_, None) => Outcome::blocked("its pool is not on this sled"),
-            (Some(Some(fault)), _) => Outcome::blocked(format!("its pool cannot be used: {fault}")),
-            (Some(None), Some((place, seen))) if job.config.destroy => {
-                ensure::destroy(backend, place, id, seen).await
-            }
-            (Some(None), Some(_)) if !parent_is_usable => {
-                Outcome::blocked("its parent is not ready")
-            }
-            (Some(None), Some((place, seen))) => {
-                ensure::ensure(backend, place, id, Some(job.config.properties), seen).await
-            }
+        let Some((pool, (place, seen))) = pool.zip(job.located.as_ref()) else {
+            return Outcome::blocked("its pool is not on this sled");
+        };
+        if let Some(fault) = &pool.fault {
+            return Outcome::blocked(format!("its pool cannot be used: {fault}"));
         }
-    }
-
-    /// Opens every keyring. Only if the secrets fit them all does it write anything: a new secret,
-    /// new keyrings, and the old ones rewrapped. Each write is whole, and the old secrets stay, so
-    /// a crash between any two leaves everything readable.
-    async fn unlock(
-        &self,
-        sites: &[Site],
-        wanted: Option<Epoch>,
-    ) -> Result<(Epoch, HashMap<Uuid, KeyOutcome>), String> {
-        let (mut opened, mut outcomes) = (Vec::new(), HashMap::new());
-        for site in sites {
-            match self.keyrings.open(site).await {
-                Ok(keyring) => opened.push((site, keyring.unzip())),
-                Err(Trouble::Locked(cause)) => return Err(cause),
-                Err(Trouble::Local(why)) => {
-                    drop(outcomes.insert(site.id, KeyOutcome { epoch: None, trouble: Some(why) }))
-                }
-            }
+        if job.config.destroy {
+            return ensure::destroy(backend, place, id, seen).await;
         }
-        let mut latest = self.secrets.latest_epoch().map_err(|error| error.to_string())?;
-        let mut setback = None;
-        if let Some(wanted) = wanted.filter(|wanted| *wanted > latest) {
-            match self.secrets.advance_to(wanted) {
-                Ok(()) => latest = wanted,
-                Err(error) => setback = Some(format!("cannot move to epoch {wanted}: {error}")),
+        let mut seen = seen.clone();
+        match (parent, &mut seen) {
+            (Some(None | Some(Outcome { usable: false, .. })), _) => {
+                return Outcome::blocked("its parent is not ready");
             }
-        }
-        for (site, (keyring, epoch)) in opened {
-            let mut outcome = KeyOutcome { epoch, trouble: setback.clone() };
-            if epoch != Some(latest) {
-                match self.keyrings.store(site, &keyring.unwrap_or_default()).await {
-                    Ok(epoch) => outcome.epoch = Some(epoch),
-                    Err(Trouble::Locked(cause)) => return Err(cause),
-                    Err(Trouble::Local(why)) => outcome.trouble = Some(why),
-                }
+            // Its parent may now cover it, whatever the survey saw.
+            (Some(Some(Outcome { mounted_now: true, .. })), Observation::Present(it)) => {
+                it.mounted = false
             }
-            outcomes.insert(site.id, outcome);
+            _ => {}
         }
-        Ok((
-            outcomes.values().filter_map(|outcome| outcome.epoch).min().unwrap_or(latest),
-            outcomes,
-        ))
+        ensure::ensure(backend, place, id, Some(job.config.properties), &seen).await
     }
 }
 
@@ -211,6 +180,7 @@ impl Job {
         });
         Some(Site {
             id: *id.as_uuid(),
+            pool: *pool_id.as_uuid(),
             place: place.clone(),
             disk: pools.iter().find(|pool| pool.id == *pool_id)?.disk.clone(),
             children: Some(children.map(str::to_owned).collect()),
@@ -218,11 +188,10 @@ impl Job {
     }
 
     fn report(self, keyrings: &mut HashMap<Uuid, KeyOutcome>) -> DatasetReport {
-        let Outcome { usable, destroyed, repaired, mut drift } = self.outcome;
+        let Outcome { usable, destroyed, repaired, mut drift, .. } = self.outcome;
         let (mut ready, mut key_epoch) = (usable, None);
         if usable && self.config.kind.has_keyring() {
-            let locked =
-                || KeyOutcome { epoch: None, trouble: Some("its sled is locked".to_owned()) };
+            let locked = || KeyOutcome::unusable("its sled is locked");
             let keyring = keyrings.remove(self.config.id.as_uuid()).unwrap_or_else(locked);
             (ready, key_epoch) = (keyring.epoch.is_some(), keyring.epoch);
             drift.extend(keyring.trouble);

@@ -46,6 +46,10 @@ impl Pools {
             .find(|plan| self.known.get(&plan.name).is_some_and(|known| known.id == id))
     }
 
+    pub(super) fn is_unknown(&self, plan: &PoolPlan) -> bool {
+        !self.known.contains_key(&plan.name)
+    }
+
     /// Whether this sled has never had a pool, so that nothing can have been sealed on it.
     pub(super) fn are_new(&self, roots: &[Observation]) -> bool {
         let may_be_ours = |root: &Observation| match root {
@@ -74,6 +78,12 @@ impl Pools {
             (Some(known), _) => (known.id, None),
             (None, _) => (PoolId::random(), None),
         };
+        if let Some(twin) = self.plan_of(id).filter(|twin| twin.name != plan.name) {
+            return Err(complaint(format!(
+                "it is the pool that {} was; take {0} out of the config file first",
+                twin.name
+            )));
+        }
         let fault = if known.is_some() && *seen == Observation::Missing {
             Some(format!(
                 "{} is gone: mount or import its disk, or give the pool a new name to start afresh",
@@ -124,6 +134,7 @@ impl Pools {
         };
         let new = Known { id, disk: disk.unwrap_or_else(made_up) };
         let mut known = self.known.clone();
+        known.retain(|_, known| known.id != id);
         known.insert(plan.name.clone(), new.clone());
         let bytes = serde_json::to_vec_pretty(&known)?;
         on_disk(&self.file, move |path| files::replace(path, &bytes, Survives::PowerCut)).await?;

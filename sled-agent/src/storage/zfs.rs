@@ -4,6 +4,7 @@ use super::backend::{Change, Observation, Observed, Place, StorageBackend, Surve
 use async_trait::async_trait;
 use musher_api::storage::{Compression, DatasetProperties};
 use musher_common::{ByteCount, retry};
+use nix::sys::statfs::{FUSE_SUPER_MAGIC, FsType, statfs};
 use std::collections::HashMap;
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -15,6 +16,7 @@ use uuid::Uuid;
 const ID_PROPERTY: &str = "musher:id";
 const PROPERTIES: &str =
     "musher:id,quota,reservation,compression,mountpoint,mounted,used,available";
+const ZFS_SUPER_MAGIC: FsType = FsType(0x2fc1_2fc1);
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// A filesystem can stay busy for a moment after its unmounting has returned.
@@ -26,7 +28,7 @@ pub struct Zfs {
 }
 
 impl Zfs {
-    /// `command` is the program and any arguments that go before ours, such as `["sudo", "zfs"]`.
+    /// `command` is the program and any arguments that go before ours.
     pub fn new(command: Vec<String>) -> Self {
         Self { command }
     }
@@ -87,12 +89,14 @@ fn assignment(place: &Place, change: Change) -> Option<String> {
     }
 }
 
-/// ZFS also calls a filesystem mounted when another hides it, or when it is mounted only in
-/// another namespace. What is written to the path would then land in the wrong one.
+/// ZFS also calls a filesystem mounted when a mount above it or of another kind hides it, or when
+/// it is mounted only in another namespace. What is written to the path would then land in the wrong one.
 async fn require_mount_at(path: &Path) -> io::Result<()> {
     on_disk(path, |path| {
-        if path.metadata()?.dev() == path.join("..").metadata()?.dev() {
-            return Err(io::Error::other(format!("no filesystem shows at {}", path.display())));
+        let kind = statfs(path)?.filesystem_type();
+        let is_mount_point = path.metadata()?.dev() != path.join("..").metadata()?.dev();
+        if !(is_mount_point && [ZFS_SUPER_MAGIC, FUSE_SUPER_MAGIC].contains(&kind)) {
+            return Err(io::Error::other(format!("no ZFS filesystem shows at {}", path.display())));
         }
         Ok(())
     })
