@@ -5,6 +5,8 @@
 #[allow(dead_code, reason = "the tests use the rest")]
 #[path = "../integration/harness/site.rs"]
 mod site;
+#[path = "../integration/harness/skip.rs"]
+mod skip;
 #[allow(dead_code, reason = "the tests use the rest")]
 #[path = "../integration/harness/zfs.rs"]
 mod zfs;

@@ -1,6 +1,6 @@
 //! `musher dev`, with real processes and production's timings.
 
-use crate::harness::{Api, DevRack, eventually, musher_binary};
+use crate::harness::{Api, DevRack, eventually, musher_binary, say_skipped};
 use musher_api::external::{Dataset, SledStatus};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, Uid, User, chown};
@@ -9,7 +9,6 @@ use oxide::types::InstanceAutoRestartPolicy::BestEffort;
 use oxide::types::InstanceState::{Running, Stopped};
 use serde_json::Value;
 use std::fs::{self, Permissions};
-use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -95,9 +94,7 @@ async fn a_rack_that_is_stopped_and_started_loses_nothing_as_an_ordinary_user() 
 #[tokio::test]
 async fn a_rack_that_is_stopped_and_started_loses_nothing_as_root_in_a_closed_home() {
     if !Uid::effective().is_root() {
-        // Not `eprintln`, which the test runner would swallow.
-        return writeln!(std::io::stderr(), "SKIPPED the dev rack as root: this is not root")
-            .unwrap();
+        return say_skipped("the dev rack as root", "the tests are not running as root");
     }
     let home =
         tempfile::Builder::new().permissions(Permissions::from_mode(0o700)).tempdir().unwrap();

@@ -32,7 +32,7 @@ use tokio::signal::unix::{SignalKind, signal};
 const DATABASE: &str = "musher";
 const READY_PATIENCE: Duration = Duration::from_secs(120);
 
-/// A flag that is left out keeps the value that it had the last time, except for --port.
+/// A count or size that is left out keeps the value that it had the last time.
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// Where the rack keeps its state [default: ~/.local/state/musher/dev]

@@ -1,18 +1,12 @@
 //! Real guests.
 
 use musher_sled_agent::qemu::{Accelerator, Qemu, QemuSettings};
-use std::io::Write;
 use std::path::PathBuf;
 
 /// Settings under which every guest boots `tests/guest`. `None`, having said so, if it is not built.
 pub(crate) fn test_guest(who: &str) -> Option<QemuSettings> {
     let Some(image) = std::env::var_os("MUSHER_TEST_GUEST") else {
-        // Not `eprintln`, which the test runner would swallow.
-        writeln!(
-            std::io::stderr(),
-            "SKIPPED {who}: no test guest, which ./x test builds on Debian"
-        )
-        .unwrap();
+        super::say_skipped(who, "no test guest, which ./x test builds on Debian");
         return None;
     };
     let drive = format!(

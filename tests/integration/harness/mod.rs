@@ -7,6 +7,7 @@ mod guest;
 mod rack;
 mod script;
 mod site;
+mod skip;
 mod zfs;
 
 pub(crate) use api::{Api, GIB, refusal};
@@ -15,6 +16,7 @@ pub(crate) use dev_rack::{DevRack, musher_binary};
 pub(crate) use guest::{GuestReaper, test_guest};
 pub(crate) use rack::{Rack, Sled, Spec};
 pub(crate) use site::{Answer, Site};
+pub(crate) use skip::say_skipped;
 pub(crate) use zfs::{CommandLog, ZfsPool};
 
 use std::time::{Duration, Instant};

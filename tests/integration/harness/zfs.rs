@@ -3,7 +3,7 @@
 //! The daemon runs in a mount namespace of its own, with its own socket and state. So tests run
 //! in parallel, leave no mounts behind, and never meet the machine's own pools.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
@@ -34,8 +34,7 @@ impl ZfsPool {
         .into_iter()
         .find(|(check, _)| !works(check));
         if let Some((_, why)) = obstacle {
-            // Not `eprintln`, which the test runner would swallow.
-            writeln!(std::io::stderr(), "SKIPPED {who}: {why}").unwrap();
+            super::skip::say_skipped(who, why);
             return None;
         }
         let dir = tempfile::tempdir().unwrap();
