@@ -9,9 +9,10 @@ use musher_db_model::SagaFence;
 use musher_schema::{SCHEMA, SchemaError};
 use std::sync::Arc;
 use std::time::Duration;
+use tokio::sync::Semaphore;
 
-/// How long one operation may take, its retries included.
-const DEADLINE: Duration = Duration::from_secs(8);
+/// How long one operation may take, its wait for a turn and its retries included.
+pub const DEADLINE: Duration = Duration::from_secs(8);
 
 pub(crate) type Conn = AsyncPgConnection;
 pub(crate) type DbResult<T> = Result<T, DbError>;
@@ -20,6 +21,10 @@ pub(crate) type DbResult<T> = Result<T, DbError>;
 #[derive(Clone)]
 pub struct DataStore {
     pool: Pool,
+    /// One for each connection. The pool's own queue lets newcomers overtake, so that a burst
+    /// would starve some callers until they were shed.
+    turns: Arc<Semaphore>,
+    deadline: Duration,
     pub(crate) changes: Arc<Changes>,
     fence: Option<SagaFence>,
 }
@@ -138,7 +143,19 @@ impl DataStore {
             .parse()
             .map_err(|error: tokio_postgres::Error| ConnectError::Url(error_chain(&error)))?;
         SCHEMA.require_current(&musher_schema::connect(url).await?).await?;
-        Ok(Self { pool: pool::new(config), changes: Arc::default(), fence: None })
+        Ok(Self {
+            pool: pool::new(config),
+            turns: Arc::new(Semaphore::new(pool::MAX_CONNECTIONS.into())),
+            deadline: DEADLINE,
+            changes: Arc::default(),
+            fence: None,
+        })
+    }
+
+    /// A handle whose operations have this long, in place of [`DEADLINE`].
+    #[must_use]
+    pub fn with_deadline(self, deadline: Duration) -> Self {
+        Self { deadline, ..self }
     }
 
     /// A handle whose transactions fail once `fence`'s saga has another owner.
@@ -168,6 +185,7 @@ impl DataStore {
         for<'c> F: Work<&'c mut Conn, T> + Clone,
     {
         let attempts = async move {
+            let _turn = self.turns.acquire().await;
             let mut waits = retry::CONTENTION.waits();
             loop {
                 let mut pooled = self.pool.get().await.map_err(|_| unavailable("no connection"))?;
@@ -183,7 +201,7 @@ impl DataStore {
             }
         };
         // Boxed, since this future is large and every caller would otherwise contain it.
-        let attempts = Box::pin(tokio::time::timeout(DEADLINE, attempts));
+        let attempts = Box::pin(tokio::time::timeout(self.deadline, attempts));
         attempts.await.unwrap_or_else(|_| Err(unavailable("too slow")))
     }
 

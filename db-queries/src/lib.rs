@@ -20,6 +20,6 @@ mod sled;
 mod storage;
 mod vmm;
 
-pub use datastore::{ConnectError, DataStore, UpdateOutcome};
+pub use datastore::{ConnectError, DEADLINE, DataStore, UpdateOutcome};
 pub use pagination::{NamedPage, Page};
 pub use vmm::LostVmm;

@@ -5,9 +5,9 @@ use diesel_async::{AsyncPgConnection, SimpleAsyncConnection};
 use musher_common::error_chain;
 use std::time::Duration;
 
-const MAX_CONNECTIONS: u32 = 16;
+pub(crate) const MAX_CONNECTIONS: u16 = 16;
 
-/// How long a query waits for a connection before it is shed.
+/// How long a query whose turn has come waits for a connection to be made.
 const CHECKOUT_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A Nexus that hangs inside a transaction must not hold its locks against the others.
@@ -33,7 +33,7 @@ pub(crate) fn new(mut config: tokio_postgres::Config) -> Pool {
         config.application_name("musher");
     }
     bb8::Pool::builder()
-        .max_size(MAX_CONNECTIONS)
+        .max_size(MAX_CONNECTIONS.into())
         .connection_timeout(CHECKOUT_TIMEOUT)
         .build_unchecked(Connector(config))
 }

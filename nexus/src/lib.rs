@@ -49,6 +49,8 @@ pub struct Config {
 pub struct Tuning {
     /// The time limit for a call to a sled.
     pub sled_timeout: Duration,
+    /// The time limit for a database operation.
+    pub database_timeout: Duration,
     /// How long a shutdown waits for sagas.
     pub shutdown_grace: Duration,
     /// Replaces the periods of the reconcilers.
@@ -61,6 +63,7 @@ impl Default for Tuning {
         Self {
             // Oxide's SDK gives up after 15 s, and should hear from us before that.
             sled_timeout: Duration::from_secs(8),
+            database_timeout: musher_db_queries::DEADLINE,
             shutdown_grace: Duration::from_secs(3),
             task_period: None,
             interceptor: None,
@@ -99,7 +102,8 @@ pub struct Server {
 impl Server {
     /// Connects to the database, starts the background tasks and begins to serve.
     pub async fn start(config: &Config, tuning: Tuning, log: &Logger) -> Result<Self, StartError> {
-        let datastore = DataStore::connect(&config.database_url).await?;
+        let datastore =
+            DataStore::connect(&config.database_url).await?.with_deadline(tuning.database_timeout);
         datastore.lease_renew(config.id, LEASE_TERM).await?;
         let context = Context {
             datastore: datastore.clone(),

@@ -171,10 +171,8 @@ async fn a_sled_takes_as_many_datasets_as_the_limit_says_and_no_more() {
     let (code, answer) =
         try_create(&rack, &rack.sleds[0], json!({"name": "pool0/more", "kind": "general"})).await;
     assert!(code == 400 && answer["message"].as_str().unwrap().contains("at most 1000"));
-    assert_eq!(
-        reconciled(&rack, &rack.sleds[0]).await.datasets.iter().filter(|it| it.ready).count(),
-        1000
-    );
+    // Not `run_task`, which waits for a run to outlast its job: this job may outlast every run.
+    eventually("all are ready", async || rack.db.count("dataset WHERE ready").await == 1000).await;
 }
 
 #[tokio::test]

@@ -95,6 +95,7 @@ impl Rack {
         let script = Arc::new(Script::default());
         let tuning = musher_nexus::Tuning {
             sled_timeout: spec.sled_timeout,
+            database_timeout: PATIENCE,
             shutdown_grace: Duration::ZERO,
             task_period: (!spec.periodic).then_some(PATIENCE * 10),
             interceptor: Some(script.clone()),
