@@ -135,11 +135,6 @@ impl Server {
         self.external.local_addr()
     }
 
-    /// Where agents connect.
-    pub fn internal_address(&self) -> SocketAddr {
-        self.internal.local_addr()
-    }
-
     /// Stops taking requests and answers those under way. Sagas that take longer than the grace
     /// period are left to the next Nexus that looks for them.
     pub async fn shutdown(self) {

@@ -41,7 +41,7 @@ pub struct Recovery {
 
 /// A saga's place among those running. It is taken before the saga's row is written, so that
 /// recovery never takes a new saga for an abandoned one.
-struct Slot {
+pub(crate) struct Slot {
     id: SagaId,
     running: Arc<Mutex<HashSet<SagaId>>>,
 }
@@ -87,7 +87,7 @@ impl Executor {
     }
 
     /// Admits a saga, and gives the row that the caller must write before running it.
-    pub(crate) fn prepare(&self, saga: Saga) -> Result<(Admitted, NewSaga), Error> {
+    pub(crate) fn prepare(&self, saga: Saga) -> Result<(Slot, NewSaga), Error> {
         let slot = self.admit(SagaId::random()).ok_or_else(|| {
             Error::new(ErrorKind::Unavailable, "too many operations are under way; try again")
         })?;
@@ -99,14 +99,10 @@ impl Executor {
             steps: saga.step_names().into(),
             owner_id: self.nexus_id,
         };
-        Ok((Admitted(slot), record))
+        Ok((slot, record))
     }
 
-    pub(crate) async fn run_recorded(
-        &self,
-        saga: Saga,
-        Admitted(slot): Admitted,
-    ) -> Result<(), Error> {
+    pub(crate) async fn run_recorded(&self, saga: Saga, slot: Slot) -> Result<(), Error> {
         let fence = SagaFence { id: slot.id, generation: Generation::FIRST };
         match tokio::time::timeout(WAIT_LIMIT, self.spawn(saga, fence, Vec::new(), slot)).await {
             Ok(joined) => joined.map_err(Error::internal)?,
@@ -179,9 +175,6 @@ impl Executor {
         self.tasks.wait().await;
     }
 }
-
-/// Proof that a saga was admitted.
-pub(crate) struct Admitted(Slot);
 
 fn decode(row: &musher_db_model::Saga) -> Result<(Saga, Vec<SagaNodeEvent>), String> {
     let saga: Saga = serde_json::from_value(row.params.clone())

@@ -21,9 +21,9 @@ impl Executor {
             instance_id: new.id,
             vmm_id: start.then(VmmId::random),
         });
-        let (admitted, record) = self.prepare(saga)?;
+        let (slot, record) = self.prepare(saga)?;
         self.context().datastore.instance_create(new, &record).await?;
-        self.run_recorded(saga, admitted).await
+        self.run_recorded(saga, slot).await
     }
 }
 

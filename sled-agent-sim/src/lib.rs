@@ -63,11 +63,6 @@ impl SimAgent {
         &self.agent
     }
 
-    /// Where the control routes are served.
-    pub fn control_address(&self) -> SocketAddr {
-        self.control.local_addr()
-    }
-
     /// Stops the agent. Its guests stay, as real ones would.
     pub async fn shutdown(self) {
         let _ = self.control.close().await;

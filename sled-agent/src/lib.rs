@@ -28,7 +28,6 @@ use musher_common::files::{self, PidFile};
 use qemu::{Qemu, QemuSettings};
 use records::Records;
 use slog::Logger;
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -136,11 +135,6 @@ impl Agent {
             ..self.registration.clone()
         };
         state.uplink.register(&registration).await.map_err(StartError::Refused)
-    }
-
-    /// Where Nexus connects.
-    pub fn address(&self) -> SocketAddr {
-        self.server.local_addr()
     }
 
     /// The agent's VMMs.
