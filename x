@@ -12,6 +12,8 @@ usage: ./x COMMAND
                   run the benchmarks, or some of: cycles churn scale qemu import; or else zfs
   chaos [--seed N] [--minutes M]
                   run random operations under random faults; a random seed and 5 minutes by default
+  package         build a Debian package, in target/package
+  record-release  add this version's stored data to tests/releases
   lint            check formatting and run clippy, warnings denied
 END
 }
@@ -98,6 +100,12 @@ set_up_chrony() {
     export PATH=$dir/usr/sbin:$dir/usr/bin:$PATH
 }
 
+# Debian's Chromium; Ubuntu's is a snap, which cannot enter the tests' folders.
+set_up_browser() {
+    have chromedriver || ! grep -qsx 'ID=debian' /etc/os-release ||
+        install_packages chromium chromium-driver fonts-dejavu-core
+}
+
 command=${1:-}
 shift || true
 case $command in
@@ -111,6 +119,7 @@ test)
     set_up_test_guest
     set_up_schemathesis
     set_up_chrony
+    set_up_browser
     cd "$root"
     # The tests spend much of their time waiting.
     export RUST_TEST_THREADS=${RUST_TEST_THREADS:-$(($(nproc) + 1))}
@@ -145,6 +154,18 @@ chaos)
     set_up
     cd "$root"
     exec cargo test --locked --workspace --test integration --test usage -- --format terse chaos::random
+    ;;
+package)
+    set_up
+    have dpkg-shlibdeps || install_packages dpkg-dev
+    cd "$root"
+    cargo build --locked --release
+    exec packaging/build-deb "${CARGO_TARGET_DIR:-target}/release/musher" target/package
+    ;;
+record-release)
+    set_up qemu
+    cd "$root"
+    exec cargo test --locked --workspace --test integration --test usage -- --ignored releases::record
     ;;
 lint)
     set_up

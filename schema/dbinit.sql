@@ -636,6 +636,8 @@ CREATE TABLE saga (
     -- The names of its steps, so that a later version notices if it would read the log otherwise.
     steps JSONB NOT NULL,
     owner_id UUID NOT NULL,
+    -- The request that began it, unless a background task did.
+    request_id UUID,
     -- Raised by each adoption. A saga's writes are conditional on it, which fences a former owner.
     generation INT8 NOT NULL DEFAULT 1,
     state saga_state NOT NULL DEFAULT 'running',

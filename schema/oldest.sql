@@ -494,6 +494,7 @@ CREATE TABLE saga (
     params JSONB NOT NULL,
     steps JSONB NOT NULL,
     owner_id UUID NOT NULL,
+    request_id UUID,
     generation INT8 NOT NULL DEFAULT 1,
     state saga_state NOT NULL DEFAULT 'running',
     log JSONB NOT NULL DEFAULT '[]',

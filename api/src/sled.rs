@@ -8,14 +8,14 @@ use crate::vmm::{
     VmmReport, VmmSpec,
 };
 use crate::volume::{
-    VolumeConfig, VolumeHome, VolumePath, VolumeReport, VolumeWrite, WRITE_MAX_BYTES,
+    ListedVolume, VolumeConfig, VolumeHome, VolumePath, VolumeReport, VolumeWrite, WRITE_MAX_BYTES,
 };
 use dropshot::{
     HttpError, HttpResponseDeleted, HttpResponseOk, HttpResponseUpdatedNoContent, RequestContext,
     UntypedBody, WebsocketEndpointResult,
 };
+use musher_common::SledId;
 use musher_common::time::{TimeConfig, TimeReport};
-use musher_common::{SledId, VolumeId};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -44,6 +44,10 @@ pub struct ClockReading {
 #[dropshot::api_description]
 pub trait SledApi {
     type Context;
+
+    /// The agent's figures, for Prometheus.
+    #[endpoint { method = GET, path = "/metrics", unpublished = true }]
+    async fn metrics(rqctx: RequestContext<Self::Context>) -> crate::RawResponse;
 
     /// List every VMM that the agent knows.
     #[endpoint { method = GET, path = "/sleds/{sled_id}/vmms" }]
@@ -119,7 +123,7 @@ pub trait SledApi {
     async fn volume_list(
         rqctx: RequestContext<Self::Context>,
         path: Path<SledPath>,
-    ) -> Result<HttpResponseOk<Vec<VolumeId>>, HttpError>;
+    ) -> Result<HttpResponseOk<Vec<ListedVolume>>, HttpError>;
 
     /// Store a volume's configuration, and bring the volume in line with it.
     ///

@@ -17,6 +17,15 @@ pub struct VolumePath {
     pub volume_id: VolumeId,
 }
 
+/// An entry in a sled's listing.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ListedVolume {
+    pub id: VolumeId,
+    pub dataset_id: DatasetId,
+    /// The latest that the sled was sent.
+    pub generation: Generation,
+}
+
 /// Where a volume is, or would be.
 #[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 pub struct VolumeHome {

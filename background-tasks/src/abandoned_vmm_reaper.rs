@@ -1,9 +1,10 @@
 //! Clears up after starts that were undone, after migrations, and after sagas that got stuck.
 
 use crate::BATCH;
-use crate::driver::{Tally, Task};
+use crate::driver::Task;
 use crate::jobs::Jobs;
 use crate::share::Share;
+use crate::tally::Tally;
 use musher_common::{Error, SledId};
 use musher_db_model::StartCause;
 use musher_sagas::Executor;
@@ -39,7 +40,7 @@ impl Task for Reaper {
         }
         for id in datastore.instances_orphaned(BATCH).await? {
             datastore.instance_create_unwind(id).await?;
-            self.executor.context().wakeups.volume_reaper.notify_one();
+            self.executor.context().wakeups.volume_reaper.wake();
             tally.count("creates_undone");
         }
         let sleds = datastore.sleds_with_abandoned_vmms().await?;
@@ -59,7 +60,7 @@ async fn reap(executor: Arc<Executor>, sled_id: SledId) -> Result<Tally, Error> 
         }
         context.datastore.vmm_reap(&vmm).await?;
         tally.count("reaped");
-        context.wakeups.sled_drainer.notify_one();
+        context.wakeups.sled_drainer.wake();
     }
     Ok(tally)
 }

@@ -1,9 +1,10 @@
 //! Sends each sled the storage that it should have, and records what it reports.
 
 use crate::MAX_SLEDS_AT_ONCE;
-use crate::driver::{Tally, Task};
+use crate::driver::Task;
 use crate::jobs::Jobs;
-use crate::share::Share;
+use crate::share::{Rota, Share};
+use crate::tally::Tally;
 use musher_api::storage::{KeyState, StorageReport};
 use musher_common::{Error, SledId};
 use musher_db_model::StorageNews;
@@ -12,14 +13,17 @@ use musher_sagas::Context;
 
 /// A new pool takes two rounds: one to hear of it, and one to send its datasets.
 const MAX_ROUNDS: usize = 3;
+/// With more sleds than this, a periodic run takes about so many of those that seem sound.
+const SLEDS_PER_RUN: usize = 128;
 
 pub(crate) fn task(context: Context) -> impl Task {
-    Reconciler { context, jobs: Jobs::new(MAX_SLEDS_AT_ONCE) }
+    Reconciler { context, jobs: Jobs::new(MAX_SLEDS_AT_ONCE), rota: Rota::default() }
 }
 
 struct Reconciler {
     context: Context,
     jobs: Jobs<SledId>,
+    rota: Rota,
 }
 
 impl Task for Reconciler {
@@ -28,9 +32,11 @@ impl Task for Reconciler {
         "brings each sled's datasets and keys in line with the database";
 
     async fn run(&mut self, share: &Share) -> Result<Tally, Error> {
-        let sleds = share
-            .of(self.context.datastore.sleds_all().await?, |sled| sled.id.as_uuid())
-            .filter(|sled| !sled.expunged);
+        let all = share.of(self.context.datastore.sleds_all().await?, |sled| sled.id.as_uuid());
+        let all: Vec<_> = all.filter(|sled| !sled.expunged).collect();
+        let is_due = self.rota.next_run(share, all.len().div_ceil(SLEDS_PER_RUN) as u64);
+        let sleds =
+            all.iter().filter(|sled| is_due(sled.id.as_uuid()) || sled.has_storage_trouble());
         Ok(self
             .jobs
             .run(sleds.map(|sled| (sled.id, reconcile(self.context.clone(), sled.id))))

@@ -1,9 +1,10 @@
 //! Starts failed instances again. The rules of the back-off are in `musher_db_model`.
 
 use crate::BATCH;
-use crate::driver::{Tally, Task};
+use crate::driver::Task;
 use crate::jobs::Jobs;
 use crate::share::Share;
+use crate::tally::Tally;
 use musher_common::{Error, InstanceId};
 use musher_db_model::StartCause;
 use musher_sagas::Executor;

@@ -2,9 +2,10 @@
 //! migrations moving.
 
 use crate::BATCH;
-use crate::driver::{Tally, Task};
+use crate::driver::Task;
 use crate::jobs::Jobs;
 use crate::share::Share;
+use crate::tally::Tally;
 use musher_common::{Error, InstanceId};
 use musher_sagas::Executor;
 use std::sync::Arc;

@@ -2,9 +2,10 @@
 //! lost VMMs and lost orders.
 
 use crate::MAX_SLEDS_AT_ONCE;
-use crate::driver::{Tally, Task};
+use crate::driver::Task;
 use crate::jobs::Jobs;
 use crate::share::Share;
+use crate::tally::Tally;
 use futures::StreamExt;
 use musher_api::vmm::VmmReport;
 use musher_common::{Error, InstanceId, SledId, VmmId};
@@ -13,16 +14,21 @@ use musher_db_queries::{LostVmm, UpdateOutcome};
 use musher_sagas::{Executor, SledClient};
 use std::collections::HashMap;
 use std::sync::Arc;
+use tokio::sync::Semaphore;
 
 const MAX_ORDERS_AT_ONCE: usize = 64;
+/// Or else users' queries would queue for a connection behind one for every sled.
+const MAX_READS_AT_ONCE: usize = 4;
 
 pub(crate) fn task(executor: Arc<Executor>) -> impl Task {
-    Watcher { executor, jobs: Jobs::new(MAX_SLEDS_AT_ONCE) }
+    let reads = Arc::new(Semaphore::new(MAX_READS_AT_ONCE));
+    Watcher { executor, jobs: Jobs::new(MAX_SLEDS_AT_ONCE), reads }
 }
 
 struct Watcher {
     executor: Arc<Executor>,
     jobs: Jobs<SledId>,
+    reads: Arc<Semaphore>,
 }
 
 impl Task for Watcher {
@@ -32,15 +38,18 @@ impl Task for Watcher {
     async fn run(&mut self, share: &Share) -> Result<Tally, Error> {
         let sleds = share
             .of(self.executor.context().datastore.sleds_all().await?, |sled| sled.id.as_uuid());
-        let jobs = sleds.map(|sled| (sled.id, watch(self.executor.clone(), sled)));
+        let jobs =
+            sleds.map(|sled| (sled.id, watch(self.executor.clone(), sled, self.reads.clone())));
         Ok(self.jobs.run(jobs).await)
     }
 }
 
-async fn watch(executor: Arc<Executor>, sled: Sled) -> Result<Tally, Error> {
+async fn watch(executor: Arc<Executor>, sled: Sled, reads: Arc<Semaphore>) -> Result<Tally, Error> {
     let (context, sled_id) = (executor.context(), sled.id);
     // The rows come first. Only then does absence from the listing prove a VMM lost.
+    let turn = reads.acquire().await;
     let briefs = context.datastore.vmm_briefs(sled_id).await?;
+    drop(turn);
     let sled = context.client_of(sled);
     let listing = match sled.vmm_list().await {
         Err(_) if sled.is_expunged() => return Ok(Tally::default()),
@@ -93,12 +102,12 @@ async fn reconcile(
     let context = executor.context();
     let Some(report) = report else {
         let outcome = context.datastore.vmm_mark_lost(vmm, LostVmm::NotListed).await?;
-        context.wakeups.instance_updater.notify_one();
+        context.wakeups.instance_updater.wake();
         return Ok(if outcome == UpdateOutcome::Updated { "vmms_lost" } else { "vmms_unchanged" });
     };
     let updated = context.datastore.vmm_report(vmm, &report).await? == UpdateOutcome::Updated;
     if report.state.is_terminal() || (updated && report.migration.is_some()) {
-        context.wakeups.instance_updater.notify_one();
+        context.wakeups.instance_updater.wake();
     }
     Ok(if updated { "vmms_updated" } else { "vmms_unchanged" })
 }

@@ -1,6 +1,6 @@
 //! Work on many objects at once, where a slow one must delay no other.
 
-use crate::driver::Tally;
+use crate::tally::Tally;
 use musher_common::Error;
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
@@ -29,7 +29,7 @@ pub(crate) struct Jobs<K> {
     workers: Arc<Semaphore>,
 }
 
-impl<K: Copy + Eq + Hash> Jobs<K> {
+impl<K: Copy + Eq + Hash + Into<uuid::Uuid>> Jobs<K> {
     pub(crate) fn new(max_at_once: usize) -> Self {
         Self {
             running: JoinSet::new(),
@@ -50,7 +50,11 @@ impl<K: Copy + Eq + Hash> Jobs<K> {
         let busy: HashSet<K> = self.keys.values().copied().collect();
         let stopwatch = Arc::new(Stopwatch(tally.finished.insert(Arc::default()).clone()));
         let mut started = HashSet::new();
-        for (key, job) in jobs.into_iter().filter(|(key, _)| !busy.contains(key)) {
+        for (key, job) in jobs {
+            if busy.contains(&key) {
+                tally.skipped.push(key.into());
+                continue;
+            }
             let (workers, stopwatch) = (self.workers.clone(), stopwatch.clone());
             let handle = self.running.spawn(async move {
                 let _stopwatch = stopwatch;

@@ -1,7 +1,8 @@
 //! Shows the other Nexuses that this one is alive, and learns which of them are.
 
-use crate::driver::{Tally, Task};
+use crate::driver::Task;
 use crate::share::Share;
+use crate::tally::Tally;
 use musher_common::Error;
 use musher_sagas::Executor;
 use std::net::SocketAddr;

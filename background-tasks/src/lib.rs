@@ -15,6 +15,7 @@ mod quorum_reconciler;
 mod saga_recovery;
 mod share;
 mod sled_drainer;
+mod tally;
 mod time_reconciler;
 mod volume_reaper;
 mod volume_reconciler;
@@ -45,7 +46,7 @@ pub fn start(
     let wakeups = context.wakeups.clone();
     let share =
         tokio::sync::watch::Sender::new(share::Share::among(executor.nexus_id(), Vec::new()));
-    let mut driver = Driver::new(share.subscribe(), context.log.clone());
+    let mut driver = Driver::new(share.subscribe(), &context.metrics, context.log.clone());
     let every = |secs| period.unwrap_or(Duration::from_secs(secs));
     driver.add(
         abandoned_vmm_reaper::task(executor.clone()),

@@ -1,7 +1,8 @@
 //! Removes finished sagas, deleted rows and old events.
 
-use crate::driver::{Tally, Task};
+use crate::driver::Task;
 use crate::share::Share;
+use crate::tally::Tally;
 use musher_common::Error;
 use musher_db_queries::{DataStore, PRUNE_BATCH, Retention};
 use std::time::Duration;

@@ -1,27 +1,28 @@
 //! Drives each rack's epochs to their commit, and keeps its sleds up to date with them.
 
-use crate::driver::{Tally, Task};
+use crate::driver::Task;
 use crate::jobs::Jobs;
-use crate::share::Share;
+use crate::share::{Rota, Share};
+use crate::tally::Tally;
 use musher_common::{Error, RackId};
 use musher_db_model::quorum::Step;
 use musher_sagas::Context;
 
 /// A rack that has settled is called only in one periodic run of so many. Its sleds say when they
 /// have news.
-const RUNS_PER_CALL: u32 = 6;
+const RUNS_PER_CALL: u64 = 6;
 const MAX_RACKS_AT_ONCE: usize = 16;
 /// Enough for a whole change, if the sleds are quick.
 const MAX_ROUNDS: usize = 8;
 
 pub(crate) fn task(context: Context) -> impl Task {
-    Reconciler { context, jobs: Jobs::new(MAX_RACKS_AT_ONCE), runs: 0 }
+    Reconciler { context, jobs: Jobs::new(MAX_RACKS_AT_ONCE), rota: Rota::default() }
 }
 
 struct Reconciler {
     context: Context,
     jobs: Jobs<RackId>,
-    runs: u32,
+    rota: Rota,
 }
 
 impl Task for Reconciler {
@@ -30,12 +31,8 @@ impl Task for Reconciler {
 
     async fn run(&mut self, share: &Share) -> Result<Tally, Error> {
         let racks = share.of(self.context.datastore.rack_ids().await?, RackId::as_uuid);
-        let run = self.runs;
-        self.runs = (run + u32::from(!share.is_nudged)) % RUNS_PER_CALL;
-        let job = |id: RackId| {
-            let is_due = share.is_nudged || id.as_uuid().as_fields().0 % RUNS_PER_CALL == run;
-            (id, reconcile(self.context.clone(), id, is_due))
-        };
+        let is_due = self.rota.next_run(share, RUNS_PER_CALL);
+        let job = |id: RackId| (id, reconcile(self.context.clone(), id, is_due(id.as_uuid())));
         Ok(self.jobs.run(racks.map(job)).await)
     }
 }

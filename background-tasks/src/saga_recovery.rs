@@ -1,7 +1,8 @@
 //! Resumes the sagas that nobody is running.
 
-use crate::driver::{Tally, Task};
+use crate::driver::Task;
 use crate::share::Share;
+use crate::tally::Tally;
 use musher_common::Error;
 use musher_sagas::Executor;
 use std::sync::Arc;

@@ -1,9 +1,10 @@
 //! Migrates instances off the sleds that are being drained.
 
 use crate::MAX_SLEDS_AT_ONCE;
-use crate::driver::{Tally, Task};
+use crate::driver::Task;
 use crate::jobs::Jobs;
 use crate::share::Share;
+use crate::tally::Tally;
 use musher_common::{Error, ErrorKind, SledId};
 use musher_db_model::Destination;
 use musher_db_queries::DRAIN_CONCURRENCY;

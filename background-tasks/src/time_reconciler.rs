@@ -1,9 +1,10 @@
 //! Keeps two sleds as boundaries, sends each sled its part, and records its clock's state.
 
 use crate::MAX_SLEDS_AT_ONCE;
-use crate::driver::{Tally, Task};
+use crate::driver::Task;
 use crate::jobs::Jobs;
 use crate::share::Share;
+use crate::tally::Tally;
 use chrono::Utc;
 use musher_api::external::{RackTime, RackTimeUpdate};
 use musher_common::time::TimeConfig;
@@ -49,8 +50,12 @@ impl Task for Reconciler {
             (id, async move { sled.time_ensure(&config).await.map(|_| Tally::default()) })
         });
         let demoted = self.demotions.run(demotions).await;
-        let mut tally =
-            self.jobs.run(share.of(state.sleds, |it| it.sled.id.as_uuid()).map(job)).await;
+        // One sled's news may have changed the plan, and so be news to all.
+        let is_behind = |it: &TimedSled| it.has_seen() != Some(state.plan.generation);
+        let is_due = |it: &TimedSled| {
+            share.covers(it.sled.id.as_uuid()) || (share.is_nudged() && is_behind(it))
+        };
+        let mut tally = self.jobs.run(state.sleds.into_iter().filter(is_due).map(job)).await;
         tally.absorb(Ok(demoted));
         for (id, flag) in flagged.filter_map(|it| Some((it.sled_id, it.flag?))) {
             tally.error(format!("the time of sled {id} is in doubt: {flag}"));
@@ -78,7 +83,7 @@ async fn reconcile(context: Context, known: TimedSled, config: TimeConfig) -> Re
         answer.as_ref().map_or(known.sled.clock_set, |(report, _)| report.allows_work());
     context.datastore.sled_time_record(&known.sled, &news, clock_set).await?;
     if clock_set && !known.sled.clock_set {
-        context.wakeups.instance_reincarnation.notify_one();
+        context.wakeups.instance_reincarnation.wake();
     }
     Ok(Tally::one("sleds_updated"))
 }

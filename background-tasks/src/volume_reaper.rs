@@ -1,8 +1,9 @@
 //! Has sleds remove the files of deleted disks, snapshots and images.
 
-use crate::driver::{Tally, Task};
+use crate::driver::Task;
 use crate::jobs::Jobs;
 use crate::share::Share;
+use crate::tally::Tally;
 use crate::{BATCH, MAX_SLEDS_AT_ONCE};
 use musher_common::{Error, SledId};
 use musher_sagas::Context;
@@ -32,13 +33,17 @@ impl Task for Reaper {
 async fn reap(context: Context, sled_id: SledId) -> Result<Tally, Error> {
     let (sled, mut tally) = (context.sled(sled_id).await?, Tally::default());
     for volume in context.datastore.volumes_to_remove(sled_id, BATCH).await? {
-        match if sled.is_expunged() { Ok(()) } else { sled.volume_remove(&volume).await } {
+        match if sled.is_expunged() {
+            Ok(())
+        } else {
+            sled.volume_remove(volume.id, volume.dataset_id).await
+        } {
             Ok(()) => {
                 context.datastore.volume_reap(&volume).await?;
                 tally.count("reaped");
                 // It may have been a copy, whose source can now be closed or removed.
-                context.wakeups.volume_reconciler.notify_one();
-                context.wakeups.volume_reaper.notify_one();
+                context.wakeups.volume_reconciler.wake();
+                context.wakeups.volume_reaper.wake();
             }
             Err(error) if error.kind().is_silence() => return Err(error),
             Err(error) => tally.error(error),

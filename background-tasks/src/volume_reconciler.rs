@@ -1,9 +1,10 @@
 //! Follows copies to their end, and tells sleds of access that was granted or withdrawn.
 
 use crate::MAX_SLEDS_AT_ONCE;
-use crate::driver::{Tally, Task};
+use crate::driver::Task;
 use crate::jobs::Jobs;
 use crate::share::Share;
+use crate::tally::Tally;
 use musher_common::{Error, VolumeId};
 use musher_sagas::Context;
 

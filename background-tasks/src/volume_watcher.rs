@@ -2,9 +2,10 @@
 //! they were removed.
 
 use crate::MAX_SLEDS_AT_ONCE;
-use crate::driver::{Tally, Task};
+use crate::driver::Task;
 use crate::jobs::Jobs;
 use crate::share::Share;
+use crate::tally::Tally;
 use musher_common::{Error, SledId};
 use musher_db_model::Sled;
 use musher_sagas::Context;
@@ -41,11 +42,12 @@ async fn watch(context: Context, sled: Sled, expunged: Arc<[SledId]>) -> Result<
         Err(_) if sled.is_expunged() => return Ok(Tally::default()),
         listed => listed?,
     };
+    let listed: Vec<_> = listed.iter().map(|volume| volume.id).collect();
     let mut unknown: HashSet<_> = listed.iter().copied().collect();
     for volume in context.datastore.volumes_fetch(&listed).await? {
         unknown.remove(&volume.id);
         if volume.time_deleted.is_some() {
-            sled.volume_remove(&volume).await?;
+            sled.volume_remove(volume.id, volume.dataset_id).await?;
             tally.count("volumes_removed");
         }
     }

@@ -11,7 +11,7 @@ mod setup;
 pub use dev::ports::Port;
 pub use dev::postgres::PrivatePostgres;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
@@ -50,6 +50,8 @@ enum Command {
     /// Set up, upgrade or inspect the database's schema
     #[command(subcommand)]
     Schema(schema::Command),
+    /// Print a script that completes these commands in a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Parses the command line and runs it.
@@ -69,6 +71,12 @@ pub fn main() -> ExitCode {
             Command::Nexus(args) => servers::nexus(args).await,
             Command::SledAgent(args) => servers::sled_agent(args).await,
             Command::Schema(command) => command.run(out).await,
+            Command::Completions { shell } => {
+                // It panics if it cannot write, as to a closed pipe.
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "musher", &mut script);
+                Ok(std::io::stdout().write_all(&script)?)
+            }
         }
     };
     let runtime = tokio::runtime::Runtime::new();

@@ -5,8 +5,9 @@ use serde::{Deserialize, Serialize};
 use std::fmt::Display;
 
 /// What kind of thing went wrong. This decides the HTTP status and whether to try again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::IntoStaticStr)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 pub enum ErrorKind {
     /// No credentials, or unknown ones.
     Unauthorized,

@@ -36,6 +36,12 @@ macro_rules! typed_ids {
             }
         }
 
+        impl From<$name> for Uuid {
+            fn from(id: $name) -> Self {
+                id.0
+            }
+        }
+
         impl From<Uuid> for $name {
             fn from(id: Uuid) -> Self {
                 Self(id)
@@ -121,6 +127,8 @@ typed_ids! {
     ProjectId,
     /// Identifies a rack.
     RackId,
+    /// Identifies a call to one of the APIs.
+    RequestId,
     /// Identifies one run of a saga.
     SagaId,
     /// Identifies a silo.

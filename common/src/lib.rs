@@ -11,10 +11,12 @@ mod generation;
 mod id;
 mod join_token;
 pub mod logging;
+pub mod metrics;
 mod name;
 mod network;
 mod password;
 pub mod quorum;
+pub mod request;
 pub mod retry;
 mod size;
 mod storage;
@@ -26,7 +28,8 @@ pub use error::{Error, ErrorKind, error_chain};
 pub use generation::Generation;
 pub use id::{
     DatasetId, DiskId, EventId, ImageId, InstanceId, InterfaceId, NexusId, PoolId, ProjectId,
-    RackId, SagaId, SiloId, SledId, SnapshotId, SshKeyId, TokenId, UserId, VmmId, VolumeId,
+    RackId, RequestId, SagaId, SiloId, SledId, SnapshotId, SshKeyId, TokenId, UserId, VmmId,
+    VolumeId,
 };
 pub use join_token::JoinToken;
 pub use name::{DatasetName, Description, Hostname, Name, NameOrId, SshPublicKey};

@@ -212,19 +212,34 @@ pub struct InstanceSnapshot {
 impl InstanceSnapshot {
     /// The state that users see.
     pub fn shown_state(&self) -> Shown {
-        let vmm_state = self.vmm.as_ref().map(|vmm| vmm.state);
-        match (self.instance.run.state, vmm_state) {
+        let run = &self.instance.run;
+        let (is_owed, is_moving) = (run.time_restart_due.is_some(), run.target_vmm_id.is_some());
+        let vmm = self.vmm.as_ref().map(|vmm| vmm.state);
+        StateGist { state: run.state, is_owed, is_moving, vmm }.shown()
+    }
+}
+
+/// All that decides which state users see.
+#[derive(Clone, Copy, Debug)]
+pub struct StateGist {
+    pub state: InstanceState,
+    /// It has no VMM, but should have one.
+    pub is_owed: bool,
+    pub is_moving: bool,
+    pub vmm: Option<VmmState>,
+}
+
+impl StateGist {
+    /// That state.
+    pub fn shown(self) -> Shown {
+        match (self.state, self.vmm) {
             (InstanceState::Creating, _) => Shown::Creating,
             // It is owed a start, so "stopped" would end its user's wait too soon.
-            (InstanceState::NoVmm, _) if self.instance.run.time_restart_due.is_some() => {
-                Shown::Starting
-            }
+            (InstanceState::NoVmm, _) if self.is_owed => Shown::Starting,
             (InstanceState::NoVmm, _) => Shown::Stopped,
             (InstanceState::Failed, _) | (InstanceState::Vmm, None) => Shown::Failed,
             (InstanceState::Destroyed, _) => Shown::Destroyed,
-            (InstanceState::Vmm, Some(_)) if self.instance.run.target_vmm_id.is_some() => {
-                Shown::Migrating
-            }
+            (InstanceState::Vmm, Some(_)) if self.is_moving => Shown::Migrating,
             (InstanceState::Vmm, Some(state)) => match state {
                 VmmState::Creating | VmmState::Starting => Shown::Starting,
                 VmmState::Running => Shown::Running,

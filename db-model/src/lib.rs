@@ -24,7 +24,8 @@ pub use disk::{Backed, Disk, Image, NewDisk, Snapshot};
 pub use enums::*;
 pub use event::{Event, EventKind, NewEvent};
 pub use instance::{
-    Fallback, Instance, InstanceSnapshot, NewInstance, NewInstanceParts, RunState, Vmm, VmmBrief,
+    Fallback, Instance, InstanceSnapshot, NewInstance, NewInstanceParts, RunState, StateGist, Vmm,
+    VmmBrief,
 };
 pub use lifecycle::{Settlement, StartCause, StartPlan};
 pub use migration::{Migration, Move};

@@ -5,7 +5,7 @@ use crate::tables::saga;
 use chrono::{DateTime, Utc};
 use diesel::prelude::*;
 use musher_api::external;
-use musher_common::{Generation, NexusId, SagaId};
+use musher_common::{Generation, NexusId, RequestId, SagaId};
 use uuid::Uuid;
 
 /// A saga to record.
@@ -18,6 +18,7 @@ pub struct NewSaga {
     pub params: serde_json::Value,
     pub steps: serde_json::Value,
     pub owner_id: NexusId,
+    pub request_id: Option<RequestId>,
 }
 
 /// What changes in a saga's row as it runs.
@@ -40,6 +41,7 @@ pub struct Saga {
     pub params: serde_json::Value,
     pub steps: serde_json::Value,
     owner_id: NexusId,
+    pub request_id: Option<RequestId>,
     generation: Generation,
     #[diesel(embed)]
     pub progress: SagaProgress,
@@ -69,6 +71,7 @@ impl From<Saga> for external::Saga {
             subject_id: saga.subject_id,
             state: saga.progress.state.into(),
             owner: saga.owner_id,
+            request_id: saga.request_id,
             // A damaged row is what an operator most needs to see listed.
             steps: serde_json::from_value(saga.steps).unwrap_or_default(),
             steps_done: saga.progress.steps_done.unsigned_abs(),

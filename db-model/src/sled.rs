@@ -64,6 +64,11 @@ impl Sled {
         Ok(())
     }
 
+    /// Whether it was locked, or complained of its storage, when it was last asked.
+    pub fn has_storage_trouble(&self) -> bool {
+        self.keys.locked_cause.is_some() || !self.storage_errors.is_empty()
+    }
+
     /// Where it listens for the other sleds of its rack, and serves them the time.
     pub(crate) fn peer_address(&self) -> Option<std::net::SocketAddr> {
         self.peer_address.parse().ok()

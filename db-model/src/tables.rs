@@ -464,6 +464,7 @@ diesel::table! {
         params -> Jsonb,
         steps -> Jsonb,
         owner_id -> Uuid,
+        request_id -> Nullable<Uuid>,
         generation -> Int8,
         state -> crate::enums::SagaStateType,
         log -> Jsonb,

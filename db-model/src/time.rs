@@ -80,6 +80,11 @@ impl TimedSled {
         Self { sled, report, silence, skew_millis }
     }
 
+    /// The generation of the plan that it last reported to have.
+    pub fn has_seen(&self) -> Option<Generation> {
+        self.report.as_ref().map(|report| report.generation)
+    }
+
     /// What to store of a report and a skew, if they are news. An error keeps the report before it.
     pub fn news_in(&self, answer: &Result<(TimeReport, Option<i64>), Error>) -> Option<ClockRow> {
         let row = |report: Option<&TimeReport>, silence, skew_millis| {

@@ -15,7 +15,7 @@ use musher_schema::{Hosts, SCHEMA, SchemaError};
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 
 /// How long one operation may take, its wait for a turn and its retries included.
 pub const DEADLINE: Duration = Duration::from_secs(8);
@@ -30,10 +30,20 @@ pub struct DataStore {
     /// One for each connection. The pool's own queue lets newcomers overtake, so that a burst
     /// would starve some callers until they were shed.
     turns: Arc<Semaphore>,
+    /// Each operation that is waiting for its turn holds a receiver, and so is counted.
+    queue: watch::Sender<()>,
     deadline: Duration,
     pub(crate) changes: Arc<Changes>,
     pub(crate) endings: Arc<Endings>,
     tenure: Option<Arc<SagaTenure>>,
+}
+
+/// How busy the connections are.
+pub struct PoolLoad {
+    pub size: usize,
+    pub in_use: usize,
+    /// The operations that are waiting for one.
+    pub waiting: usize,
 }
 
 /// How a generation-checked update went.
@@ -154,6 +164,7 @@ impl DataStore {
         Ok(Self {
             pool: Pool::new(Hosts::parse(url)?),
             turns: Arc::new(Semaphore::new(pool::MAX_CONNECTIONS.into())),
+            queue: watch::Sender::default(),
             deadline: DEADLINE,
             changes: Arc::default(),
             endings: Arc::default(),
@@ -171,6 +182,12 @@ impl DataStore {
     #[must_use]
     pub fn fenced(&self, tenure: Arc<SagaTenure>) -> Self {
         Self { tenure: Some(tenure), ..self.clone() }
+    }
+
+    /// How busy the connections are just now.
+    pub fn pool_load(&self) -> PoolLoad {
+        let (size, waiting) = (pool::MAX_CONNECTIONS.into(), self.queue.receiver_count());
+        PoolLoad { size, in_use: size - self.turns.available_permits(), waiting }
     }
 
     pub(crate) fn tenure(&self) -> Option<&SagaTenure> {
@@ -199,7 +216,9 @@ impl DataStore {
         for<'c> F: Work<&'c mut Conn, T> + Clone,
     {
         let attempts = async move {
+            let waiting = self.queue.subscribe();
             let _turn = self.turns.acquire().await;
+            drop(waiting);
             let mut waits = retry::CONTENTION.waits();
             loop {
                 let mut pooled =

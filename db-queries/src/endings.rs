@@ -17,9 +17,10 @@ const LINGER: Duration = Duration::from_millis(10);
 /// A saga that another Nexus has adopted is left to that one.
 const WRITE: &str = "
     WITH done AS (
-        INSERT INTO saga (id, name, subject_id, params, steps, owner_id, state, steps_done)
+        INSERT INTO saga (id, name, subject_id, params, steps, owner_id, request_id, state, steps_done)
         SELECT s.*, 'done', jsonb_array_length(s.steps)
-        FROM unnest($sagas, $names, $subjects, $params, $steps, $owners) AS s (id, name, subject_id, params, steps, owner_id)
+        FROM unnest($sagas, $names, $subjects, $params, $steps, $owners, $requests)
+            AS s (id, name, subject_id, params, steps, owner_id, request_id)
         ON CONFLICT (id) DO UPDATE SET state = 'done', steps_done = excluded.steps_done, time_updated = now()
         WHERE saga.generation = excluded.generation RETURNING 1)
     UPDATE audit_entry a SET outcome = e.outcome, object = e.object
@@ -104,6 +105,7 @@ impl DataStore {
                 .bind::<Array<Jsonb>, _>("params", column(&sagas, |it| &it.params))
                 .bind::<Array<Jsonb>, _>("steps", column(&sagas, |it| &it.steps))
                 .bind::<Array<Uuid>, _>("owners", column(&sagas, |it| it.owner_id))
+                .bind::<Array<Nullable<Uuid>>, _>("requests", column(&sagas, |it| it.request_id))
                 .bind::<Array<Uuid>, _>("calls", column(&calls, |it| it.0))
                 .bind::<Array<Text>, _>("outcomes", column(&calls, |it| &it.1))
                 .bind::<Array<Nullable<Text>>, _>("objects", column(&calls, |it| it.2.as_deref()));

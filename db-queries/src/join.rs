@@ -22,6 +22,7 @@ use std::time::Duration;
 #[derive(Queryable)]
 pub struct KnownSled {
     pub id: SledId,
+    pub rack_id: RackId,
     pub expunged: bool,
     /// What its certificates certify.
     pub public_key: Vec<u8>,
@@ -225,7 +226,7 @@ impl DataStore {
             let found = sled_credential::table
                 .inner_join(sled::table.on(sled::id.eq(sled_credential::sled_id)))
                 .filter(sled_credential::token_hash.eq(credential.hash().0.to_vec()))
-                .select((sled::id, sled::expunged, sled_credential::public_key));
+                .select((sled::id, sled::rack_id, sled::expunged, sled_credential::public_key));
             Ok(found.get_result(conn).await.optional()?.ok_or_else(Token::refusal)?)
         })
         .await

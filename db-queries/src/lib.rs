@@ -5,6 +5,7 @@
 
 mod attachment;
 mod audit;
+mod census;
 mod changes;
 mod check;
 mod dataset;
@@ -30,6 +31,7 @@ mod project;
 mod prune;
 mod quorum;
 mod quota;
+mod recovery;
 mod role;
 mod saga;
 mod silo;
@@ -46,7 +48,7 @@ mod user;
 mod vmm;
 mod volume;
 
-pub use datastore::{DEADLINE, DataStore, UpdateOutcome};
+pub use datastore::{DEADLINE, DataStore, PoolLoad, UpdateOutcome};
 pub use drain::DrainPlan;
 pub use endings::Queued;
 pub use guest::GuestParts;

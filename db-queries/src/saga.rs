@@ -6,7 +6,7 @@ use crate::sql::Sql;
 use crate::{DataStore, Page, UpdateOutcome};
 use diesel::dsl::{exists, not, now};
 use diesel::prelude::*;
-use diesel::sql_types::{BigInt, Jsonb, Text, Uuid};
+use diesel::sql_types::{BigInt, Jsonb, Nullable, Text, Uuid};
 use diesel_async::RunQueryDsl;
 use musher_common::{Error, ErrorKind, NexusId, SagaId};
 use musher_db_model::tables::{nexus_lease, saga};
@@ -57,15 +57,16 @@ pub(crate) fn fence(tenure: Option<&SagaTenure>) -> Sql<'_> {
         None => Sql::new("fence AS (SELECT 1 FROM saga WHERE id = $id AND generation = $generation FOR UPDATE)"),
         Some(row) => Sql::new(
             "fence AS (
-                 INSERT INTO saga (id, name, subject_id, params, steps, owner_id)
-                 VALUES ($id, $name, $subject, $params, $steps, $owner)
+                 INSERT INTO saga (id, name, subject_id, params, steps, owner_id, request_id)
+                 VALUES ($id, $name, $subject, $params, $steps, $owner, $request)
                  ON CONFLICT (id) DO UPDATE SET time_updated = now() WHERE saga.generation = $generation RETURNING 1)",
         )
         .bind::<Text, _>("name", row.name)
         .bind::<Uuid, _>("subject", row.subject_id)
         .bind::<Jsonb, _>("params", &row.params)
         .bind::<Jsonb, _>("steps", &row.steps)
-        .bind::<Uuid, _>("owner", row.owner_id),
+        .bind::<Uuid, _>("owner", row.owner_id)
+        .bind::<Nullable<Uuid>, _>("request", row.request_id),
     };
     sql.bind::<Uuid, _>("id", tenure.fence.id)
         .bind::<BigInt, _>("generation", tenure.fence.generation)

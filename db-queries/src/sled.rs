@@ -100,6 +100,15 @@ impl DataStore {
         .await
     }
 
+    /// A rack's sleds that are in service.
+    pub async fn sleds_of_rack(&self, id: RackId) -> Result<Vec<SledId>, Error> {
+        self.statement(async |conn| {
+            let query = sled::table.filter(sled::rack_id.eq(id)).filter(sled::expunged.eq(false));
+            Ok(query.select(sled::id).load(conn).await?)
+        })
+        .await
+    }
+
     /// Every sled.
     pub async fn sleds_all(&self) -> Result<Vec<Sled>, Error> {
         self.sled_list(&Page { after: None, limit: u32::MAX }).await

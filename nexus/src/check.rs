@@ -104,7 +104,7 @@ impl Nexus {
         let Ok(listed) = self.executor.context().client_of(sled).volume_list().await else {
             return Ok(None);
         };
-        let listed: HashSet<_> = listed.into_iter().collect();
+        let listed: HashSet<_> = listed.into_iter().map(|volume| volume.id).collect();
         let made = before
             .iter()
             .filter(|volume| volume.state == VolumeState::Ready)

@@ -9,7 +9,7 @@ use musher_db_model::{Backed, Disk, ImportState};
 impl Nexus {
     /// For after a deletion, so that the space comes back at once.
     pub(crate) fn reap_volumes(&self) {
-        self.executor.context().wakeups.volume_reaper.notify_one();
+        self.wakeups().volume_reaper.wake();
     }
 
     pub(crate) async fn disk_import_set(
@@ -18,7 +18,7 @@ impl Nexus {
         state: ImportState,
     ) -> Result<(), Error> {
         self.datastore.disk_import_set(disk.id, state).await?;
-        self.executor.context().wakeups.volume_reconciler.notify_one();
+        self.wakeups().volume_reconciler.wake();
         Ok(())
     }
 

@@ -8,6 +8,7 @@ use musher_api::internal::{
 };
 use musher_api::sled::SledPath;
 use musher_api::vmm::{VmmPath, VmmReport};
+use musher_common::request::on_behalf_of;
 use musher_common::{Error, ErrorKind, InstanceId, SledId, Token, VmmId};
 use musher_db_model::VmmState;
 use musher_db_queries::{KnownSled, UpdateOutcome};
@@ -28,7 +29,7 @@ async fn admit<P>(
     let sled = nexus.datastore.sled_authenticate(&Token::presented_by(&rqctx.request)?).await?;
     if sled.expunged {
         // It is back, and may be running guests that have moved on.
-        nexus.executor.context().wakeups.instance_watcher.notify_one();
+        nexus.wakeups().instance_watcher.wake_for(sled.id.as_uuid());
         return Err(Error::new(ErrorKind::Forbidden, format!("sled {} is expunged", sled.id)));
     }
     let path = path?;
@@ -91,15 +92,16 @@ impl InternalApi for Handlers {
         path: Path<SledPath>,
         sled: Body<SledRegistration>,
     ) -> Result<HttpResponseUpdatedNoContent, HttpError> {
-        let (nexus, (path, _)) =
+        let (nexus, (path, known)) =
             (rqctx.context(), admit(&rqctx, path.parsed(), |path| path.sled_id).await?);
         nexus.datastore.sled_register(path.sled_id, &sled.parsed()?).await?;
         // It may have lost VMMs or missed orders while it was away.
-        let wakeups = &nexus.executor.context().wakeups;
-        wakeups.instance_watcher.notify_one();
-        wakeups.dataset_reconciler.notify_one();
-        wakeups.quorum_reconciler.notify_one();
-        wakeups.time_reconciler.notify_one();
+        let wakeups = nexus.wakeups();
+        wakeups.instance_watcher.wake_for(known.id.as_uuid());
+        wakeups.dataset_reconciler.wake_for(known.id.as_uuid());
+        wakeups.quorum_reconciler.wake_for(known.rack_id.as_uuid());
+        // Its address may be news to the boundaries.
+        wakeups.time_reconciler.wake();
         Ok(HttpResponseUpdatedNoContent())
     }
 
@@ -132,7 +134,9 @@ impl InternalApi for Handlers {
         };
         // The report is stored whatever comes of this, and `instance_updater` will see it.
         if let Some(id) = to_advance
-            && let Err(error) = nexus.executor.instance_advance(id).await
+            && let Err(error) =
+                on_behalf_of(rqctx.request_id.parse().ok(), nexus.executor.instance_advance(id))
+                    .await
         {
             slog::warn!(rqctx.log, "could not settle the instance yet"; "error" => %error);
         }
@@ -150,7 +154,7 @@ impl InternalApi for Handlers {
             Err(_) => Some(format!("sled {} did not answer in time", sled.id)),
         };
         let datastore = &rqctx.context().datastore;
-        let rack = datastore.quorum_fetch(datastore.sled_fetch(sled.id).await?.rack_id).await?;
+        let rack = datastore.quorum_fetch(sled.rack_id).await?;
         Ok(HttpResponseOk(Probe { trouble, peers: rack.peers_of(sled.id) }))
     }
 
@@ -159,15 +163,15 @@ impl InternalApi for Handlers {
         path: Path<SledPath>,
         news: Body<SledNews>,
     ) -> Result<HttpResponseUpdatedNoContent, HttpError> {
-        admit(&rqctx, path.parsed(), |path| path.sled_id).await?;
-        let (wakeups, news) = (&rqctx.context().executor.context().wakeups, news.parsed()?);
-        for (is_news, task) in [
-            (news.keys, &wakeups.dataset_reconciler),
-            (news.quorum, &wakeups.quorum_reconciler),
-            (news.time, &wakeups.time_reconciler),
+        let (_, sled) = admit(&rqctx, path.parsed(), |path| path.sled_id).await?;
+        let (wakeups, news) = (rqctx.context().wakeups(), news.parsed()?);
+        for (is_news, task, id) in [
+            (news.keys, &wakeups.dataset_reconciler, sled.id.as_uuid()),
+            (news.quorum, &wakeups.quorum_reconciler, sled.rack_id.as_uuid()),
+            (news.time, &wakeups.time_reconciler, sled.id.as_uuid()),
         ] {
             if is_news {
-                task.notify_one();
+                task.wake_for(id);
             }
         }
         Ok(HttpResponseUpdatedNoContent())

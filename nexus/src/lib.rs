@@ -2,29 +2,34 @@
 
 mod check;
 mod config;
-mod console;
 mod disk;
 mod external;
 mod instance;
 mod internal;
 mod join;
+mod monitor;
 mod passwords;
+mod recovery;
+mod serial_console;
 mod sled;
+mod web;
 
 pub use config::{Config, ExternalTls, Tuning};
 pub use passwords::hash as hash_password;
+pub use recovery::{Finding, FindingKind, Recovery};
 
 use dropshot::HttpServer;
 use musher_api::external::external_api_mod;
 use musher_api::internal::internal_api_mod;
-use musher_api::{ServeError, client, serve};
+use musher_api::{RequestMetrics, ServeError, Site, client};
 use musher_background_tasks::{Driver, LEASE_TERM};
+use musher_common::metrics::Metrics;
 use musher_common::tls::{Authority, Dates, Keychain, Party, Subject, TlsError, Trust};
 use musher_common::{ErrorKind, retry};
 use musher_db_queries::DataStore;
 use musher_sagas::{Context, Executor, Wakeups};
 use musher_schema::SchemaError;
-use slog::{Logger, o};
+use slog::Logger;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -61,6 +66,12 @@ struct Nexus {
     closing: CancellationToken,
 }
 
+impl Nexus {
+    fn wakeups(&self) -> &Wakeups {
+        &self.executor.context().wakeups
+    }
+}
+
 /// Waits for as long as the database is away, and takes this Nexus's lease.
 async fn connect(config: &Config, log: &Logger) -> Result<(DataStore, Authority), StartError> {
     let enter = async |datastore: &DataStore| {
@@ -85,6 +96,23 @@ async fn connect(config: &Config, log: &Logger) -> Result<(DataStore, Authority)
     }
 }
 
+/// What it takes to work on the deployment as a Nexus, and the certificate for that.
+fn context(
+    datastore: DataStore,
+    authority: &Arc<Authority>,
+    tuning: &Tuning,
+    log: &Logger,
+) -> Result<(Context, Arc<Keychain>), StartError> {
+    let subject = Subject::Party(Party::Nexus);
+    let own = Keychain::issued_by(authority.clone(), subject, tuning.certificate_lifetime)?;
+    let to_sleds =
+        Trust::new(authority.certificate())?.client(Some(own.clone()), Dates::Checked)?;
+    let sled_http = client::rack_http(to_sleds, None, tuning.sled_timeout)
+        .map_err(musher_common::Error::internal)?;
+    let (wakeups, metrics) = (Wakeups::default(), Metrics::default());
+    Ok((Context { datastore, sled_http, wakeups, metrics, log: log.clone() }, own))
+}
+
 /// A running Nexus.
 pub struct Server {
     external: HttpServer<Arc<Nexus>>,
@@ -99,23 +127,11 @@ impl Server {
         let (datastore, authority) = connect(config, log).await?;
         let datastore = datastore.with_deadline(tuning.database_timeout);
         let (authority, certificate_lifetime) = (Arc::new(authority), tuning.certificate_lifetime);
-        let own = Keychain::issued_by(
-            authority.clone(),
-            Subject::Party(Party::Nexus),
-            certificate_lifetime,
-        )?;
-        let to_sleds =
-            Trust::new(authority.certificate())?.client(Some(own.clone()), Dates::Checked)?;
+        let (context, own) = context(datastore.clone(), &authority, &tuning, log)?;
         let to_users = config.external_keychain(&authority, certificate_lifetime)?;
         let (to_agents, to_users) =
             (own.open_server()?, to_users.map(Keychain::open_server).transpose()?);
-        let context = Context {
-            datastore: datastore.clone(),
-            sled_http: client::rack_http(to_sleds, None, tuning.sled_timeout)
-                .map_err(musher_common::Error::internal)?,
-            wakeups: Wakeups::default(),
-            log: log.clone(),
-        };
+        let requests = RequestMetrics::new(&context.metrics);
         let executor = Arc::new(Executor::new(config.id, context, tuning.interceptor));
         let nexus = Arc::new(Nexus {
             datastore,
@@ -131,17 +147,12 @@ impl Server {
             waiters: Semaphore::new(MAX_WAITERS),
             closing: CancellationToken::new(),
         });
-        let api = internal_api_mod::api_description::<internal::Handlers>();
-        let internal = serve(
-            api,
-            nexus.clone(),
-            config.internal_address,
-            Some(to_agents),
-            log.new(o!("api" => "internal")),
-        )?;
-        let api = external_api_mod::api_description::<external::Handlers>();
-        let external =
-            serve(api, nexus, config.external_address, to_users, log.new(o!("api" => "external")))?;
+        let site =
+            |name, address, tls| Site { name, address, tls, metrics: Some(requests.clone()), log };
+        let internal = site("internal", config.internal_address, Some(to_agents))
+            .serve(internal_api_mod::api_description::<internal::Handlers>, nexus.clone())?;
+        let external = site("external", config.external_address, to_users)
+            .serve(external_api_mod::api_description::<external::Handlers>, nexus)?;
         Ok(Self { external, internal, shutdown_grace: tuning.shutdown_grace })
     }
 

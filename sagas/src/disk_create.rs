@@ -34,7 +34,7 @@ impl DiskCreate {
 
     async fn unwind(self, cx: StepContext) -> Result<(), Error> {
         cx.datastore.disk_create_unwind(self.disk_id).await?;
-        cx.wakeups.volume_reaper.notify_one();
+        cx.wakeups.volume_reaper.wake();
         Ok(())
     }
 

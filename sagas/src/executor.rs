@@ -5,7 +5,8 @@ use crate::journal::{Journal, Logging};
 use crate::sighting::Sighting;
 use crate::step::StepContext;
 use crate::{Context, Saga, SagaKind, run};
-use musher_common::{Error, ErrorKind, Generation, NexusId, SagaId};
+use musher_common::metrics::Timings;
+use musher_common::{Error, ErrorKind, Generation, NexusId, RequestId, SagaId, request};
 use musher_db_model::{NewSaga, SagaFence, SagaProgress, SagaState};
 use musher_db_queries::SagaTenure;
 use parking_lot::Mutex;
@@ -31,6 +32,7 @@ pub struct Executor {
     running: Arc<Mutex<HashSet<SagaId>>>,
     tasks: TaskTracker,
     halt: CancellationToken,
+    durations: Timings,
 }
 
 /// What one look for ownerless sagas found.
@@ -63,6 +65,7 @@ impl Executor {
     ) -> Self {
         Self {
             nexus_id,
+            durations: context.metrics.timings("saga_duration", "The time until a saga's end"),
             context,
             interceptor,
             running: Arc::default(),
@@ -79,6 +82,11 @@ impl Executor {
     /// What its sagas work with.
     pub fn context(&self) -> &Context {
         &self.context
+    }
+
+    /// How many sagas it is running.
+    pub fn running(&self) -> usize {
+        self.running.lock().len()
     }
 
     /// Runs a saga. If a step fails, this returns its error once the saga is undone.
@@ -108,6 +116,7 @@ impl Executor {
             params: serde_json::to_value(saga).map_err(Error::internal)?,
             steps: saga.step_names().into(),
             owner_id: self.nexus_id,
+            request_id: request::current(),
         };
         Ok((slot, record))
     }
@@ -124,8 +133,8 @@ impl Executor {
         seen: Sighting,
     ) -> Result<(), Error> {
         let fence = SagaFence { id: slot.id, generation: Generation::FIRST };
-        let (running, stalled) =
-            self.spawn(saga, SagaTenure::new(fence, unwritten), Vec::new(), slot, seen);
+        let (tenure, request_id) = (SagaTenure::new(fence, unwritten), request::current());
+        let (running, stalled) = self.spawn(saga, tenure, request_id, Vec::new(), slot, seen);
         let why = tokio::select! {
             joined = running => return joined.map_err(Error::internal)?,
             () = stalled.cancelled() => "is waiting for the database",
@@ -148,6 +157,7 @@ impl Executor {
         &self,
         saga: Saga,
         tenure: SagaTenure,
+        request_id: Option<RequestId>,
         events: Vec<SagaNodeEvent>,
         slot: Slot,
         seen: Sighting,
@@ -157,14 +167,16 @@ impl Executor {
         let cx = StepContext::new(
             &self.context,
             saga.into(),
+            request_id,
             journal.clone(),
             self.interceptor.clone(),
             seen,
         );
         let (stalled, (caller, outcome)) = (journal.stalled(), oneshot::channel());
+        let durations = self.durations.clone();
         self.tasks.spawn(async move {
             let _slot = slot;
-            run::run(saga, cx, journal, caller).await
+            run::run(saga, cx, journal, &durations, caller).await
         });
         (outcome, stalled)
     }
@@ -185,6 +197,7 @@ impl Executor {
                     drop(self.spawn(
                         saga,
                         SagaTenure::new(row.fence(), None),
+                        row.request_id,
                         events,
                         slot,
                         Sighting::default(),

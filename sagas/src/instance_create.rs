@@ -52,8 +52,8 @@ impl InstanceCreate {
 
     async fn unwind(self, cx: StepContext) -> Result<(), Error> {
         cx.datastore.instance_create_unwind(self.instance_id).await?;
-        cx.wakeups.volume_reaper.notify_one();
-        cx.wakeups.volume_reconciler.notify_one();
+        cx.wakeups.volume_reaper.wake();
+        cx.wakeups.volume_reconciler.wake();
         Ok(())
     }
 

@@ -52,7 +52,7 @@ impl InstanceMigrate {
 
     async fn unwind(self, cx: StepContext) -> Result<(), Error> {
         cx.datastore.migration_unwind(self.instance_id, self.target_id, &cx.failure()).await?;
-        cx.wakeups.abandoned_vmm_reaper.notify_one();
+        cx.wakeups.abandoned_vmm_reaper.wake();
         Ok(())
     }
 
@@ -91,7 +91,7 @@ impl InstanceMigrate {
             for (vmm, order) in snapshot.orders_owed(Some(&moving)) {
                 let _ = deliver(&cx, vmm, order, LostVmm::OrderRefused).await;
             }
-            cx.wakeups.instance_updater.notify_one();
+            cx.wakeups.instance_updater.wake();
         }
         Ok(())
     }

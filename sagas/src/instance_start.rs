@@ -50,8 +50,8 @@ impl InstanceStart {
         cx.datastore
             .instance_start_unwind(self.instance_id, self.vmm_id, self.cause, &cx.failure())
             .await?;
-        cx.wakeups.abandoned_vmm_reaper.notify_one();
-        cx.wakeups.volume_reconciler.notify_one();
+        cx.wakeups.abandoned_vmm_reaper.wake();
+        cx.wakeups.volume_reconciler.wake();
         Ok(())
     }
 
@@ -98,7 +98,7 @@ impl InstanceStart {
         match deliver_by(&cx, &cx.client_of(sled.clone()), vmm, order, LostVmm::OrderRefused).await
         {
             Ok(Delivery::Accepted) => cx.seen.leave((snapshot, Some(sled))),
-            Ok(Delivery::Ended | Delivery::Lost) => cx.wakeups.instance_updater.notify_one(),
+            Ok(Delivery::Ended | Delivery::Lost) => cx.wakeups.instance_updater.wake(),
             Err(error) => {
                 let message = format!("{error}; the order to {order} will be repeated");
                 let event = NewEvent::new(EventKind::SledError, message);

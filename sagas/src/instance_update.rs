@@ -53,17 +53,17 @@ impl InstanceUpdate {
                 continue;
             }
             if moving.is_some() {
-                cx.wakeups.abandoned_vmm_reaper.notify_one();
+                cx.wakeups.abandoned_vmm_reaper.wake();
             }
             // The VMM that a migration leaves active may have ended too.
             if settlement.run.active_vmm_id.is_some() {
                 continue;
             }
             if closed_disks {
-                cx.wakeups.volume_reconciler.notify_one();
+                cx.wakeups.volume_reconciler.wake();
             }
             if settlement.run.time_restart_due.is_some() {
-                cx.wakeups.instance_reincarnation.notify_one();
+                cx.wakeups.instance_reincarnation.wake();
             }
             return Ok(());
         }

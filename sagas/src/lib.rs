@@ -21,8 +21,9 @@ mod sled_client;
 mod snapshot_create;
 mod step;
 mod volumes;
+mod wakeups;
 
-pub use context::{Context, Wakeups};
+pub use context::Context;
 pub use disk_create::DiskCreate;
 pub use executor::{Executor, Recovery};
 pub use instance_create::InstanceCreate;
@@ -33,6 +34,7 @@ pub use instance_update::InstanceUpdate;
 pub use orders::Delivery;
 pub use sled_client::SledClient;
 pub use snapshot_create::SnapshotCreate;
+pub use wakeups::{Concern, Wakeup, Wakeups};
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;

@@ -3,10 +3,12 @@
 use crate::journal::Journal;
 use crate::step::{MusherSaga, StepContext};
 use crate::{Saga, SagaKind};
+use musher_common::metrics::Timings;
 use musher_common::{Error, logging};
 use musher_db_model::SagaState;
 use musher_db_queries::Queued;
 use std::sync::Arc;
+use std::time::Instant;
 use steno::{ActionRegistry, DagBuilder, Node, SagaDag, SagaName, SagaResult};
 use tokio::sync::oneshot;
 
@@ -16,9 +18,15 @@ pub(crate) async fn run(
     saga: Saga,
     cx: StepContext,
     journal: Arc<Journal>,
+    durations: &Timings,
     caller: oneshot::Sender<Result<(), Error>>,
 ) {
+    let (began, log) = (Instant::now(), cx.log.clone());
     let outcome = finish(saga, cx, &journal).await;
+    let (name, error) = (SagaKind::from(saga).into(), outcome.as_ref().err());
+    let ending = if error.is_some() { "failed" } else { "succeeded" };
+    durations.observe(&[("saga", name), ("outcome", ending)], began.elapsed());
+    slog::info!(log, "saga {ending}"; "error" => error.map(Error::to_string));
     let _ = caller.send(outcome.as_ref().map(drop).map_err(Error::clone));
     if let Ok(Some(queued)) = outcome
         && queued.written().await.is_err()
@@ -33,7 +41,7 @@ async fn finish(
     cx: StepContext,
     journal: &Arc<Journal>,
 ) -> Result<Option<Queued>, Error> {
-    let log = cx.log.new(slog::o!("saga_id" => journal.fence().id.to_string()));
+    let log = cx.log.clone();
     // A task of its own, because steno panics on some damaged logs.
     let driven = tokio::spawn(drive(saga, cx, journal.clone())).await;
     let stuck = match driven.map_err(anyhow::Error::from).flatten().map(|result| result.kind) {

@@ -5,10 +5,10 @@ use musher_api::quorum::{QuorumOrders, QuorumReport};
 use musher_api::sled::ClockReading;
 use musher_api::storage::{StorageConfig, StorageReport};
 use musher_api::vmm::{ConsoleOutput, ConsoleRange, ListedVmm, VmmOrder, VmmReport, VmmSpec};
-use musher_api::volume::{VolumeConfig, VolumeReport};
+use musher_api::volume::{ListedVolume, VolumeConfig, VolumeReport};
 use musher_common::time::TimeConfig;
 use musher_common::tls::Party;
-use musher_common::{Error, ErrorKind, SledId, VmmId, VolumeId};
+use musher_common::{DatasetId, Error, ErrorKind, SledId, VmmId, VolumeId};
 use musher_db_model::{Sled, SledContact, Volume};
 use musher_db_queries::DataStore;
 use std::net::SocketAddr;
@@ -47,7 +47,8 @@ impl SledClient {
             .await
     }
 
-    pub(crate) async fn vmm_order(&self, id: VmmId, order: VmmOrder) -> Result<VmmReport, Error> {
+    /// Gives a VMM an order, and draws no conclusion from the answer.
+    pub async fn vmm_order(&self, id: VmmId, order: VmmOrder) -> Result<VmmReport, Error> {
         match self
             .translate(self.client.vmm_order(self.sled.id.as_uuid(), id.as_uuid(), &order).await)
         {
@@ -57,7 +58,8 @@ impl SledClient {
         }
     }
 
-    /// Has the agent kill and forget a VMM. Only for one that the database holds dead.
+    /// Has the agent kill and forget a VMM. Only for one that the database holds dead, or that
+    /// an operator has given up.
     pub async fn vmm_remove(&self, id: VmmId) -> Result<(), Error> {
         self.finish(self.client.vmm_remove(self.sled.id.as_uuid(), id.as_uuid()).await).await
     }
@@ -88,12 +90,13 @@ impl SledClient {
     }
 
     /// Every volume that the agent knows.
-    pub async fn volume_list(&self) -> Result<Vec<VolumeId>, Error> {
-        Ok(self
-            .translate(self.client.volume_list(self.sled.id.as_uuid()).await)?
-            .into_iter()
-            .map(Into::into)
-            .collect())
+    pub async fn volume_list(&self) -> Result<Vec<ListedVolume>, Error> {
+        self.translate(self.client.volume_list(self.sled.id.as_uuid()).await)
+    }
+
+    /// The agent's figures, as it gives them to Prometheus.
+    pub async fn metrics(&self) -> Result<String, Error> {
+        self.client.metrics().await.map_err(|error| self.explain(&error))
     }
 
     pub(crate) async fn volume_ensure(
@@ -116,15 +119,12 @@ impl SledClient {
         self.translate(self.client.sleds_shut_out(self.sled.id.as_uuid(), &ids).await)
     }
 
-    /// Has the agent remove a volume and its key. Only for one that the database holds doomed.
-    pub async fn volume_remove(&self, volume: &Volume) -> Result<(), Error> {
+    /// Has the agent remove a volume and its key. Only for one that the database holds doomed, or
+    /// that an operator has given up.
+    pub async fn volume_remove(&self, id: VolumeId, dataset_id: DatasetId) -> Result<(), Error> {
         self.translate(
             self.client
-                .volume_remove(
-                    self.sled.id.as_uuid(),
-                    volume.id.as_uuid(),
-                    volume.dataset_id.as_uuid(),
-                )
+                .volume_remove(self.sled.id.as_uuid(), id.as_uuid(), dataset_id.as_uuid())
                 .await,
         )
     }

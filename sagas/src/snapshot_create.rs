@@ -42,7 +42,7 @@ impl SnapshotCreate {
 
     async fn unwind(self, cx: StepContext) -> Result<(), Error> {
         cx.datastore.snapshot_delete(self.snapshot_id).await?;
-        cx.wakeups.volume_reaper.notify_one();
+        cx.wakeups.volume_reaper.wake();
         Ok(())
     }
 

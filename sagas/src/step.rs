@@ -6,7 +6,7 @@ use crate::journal::Journal;
 use crate::sighting::Sighting;
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use musher_common::{Error, ErrorKind, retry};
+use musher_common::{Error, ErrorKind, RequestId, request, retry};
 use musher_db_model::SagaState;
 use std::fmt;
 use std::panic::AssertUnwindSafe;
@@ -21,6 +21,7 @@ pub(crate) struct StepContext {
     /// Its datastore is fenced, so the saga's former owners can write nothing.
     context: Context,
     kind: crate::SagaKind,
+    request_id: Option<RequestId>,
     journal: Arc<Journal>,
     interceptor: Option<Arc<dyn Interceptor>>,
     pub(crate) seen: Sighting,
@@ -30,12 +31,18 @@ impl StepContext {
     pub(crate) fn new(
         context: &Context,
         kind: crate::SagaKind,
+        request_id: Option<RequestId>,
         journal: Arc<Journal>,
         interceptor: Option<Arc<dyn Interceptor>>,
         seen: Sighting,
     ) -> Self {
-        let context = Context { datastore: journal.datastore(), ..context.clone() };
-        Self { context, kind, journal, interceptor, seen }
+        let log = context.log.new(slog::o!(
+            "saga" => <&str>::from(kind),
+            "saga_id" => journal.fence().id.to_string(),
+            "req_id" => request_id.map(|id| id.to_string()),
+        ));
+        let context = Context { datastore: journal.datastore(), log, ..context.clone() };
+        Self { context, kind, request_id, journal, interceptor, seen }
     }
 
     /// For an undo: why the saga is being undone.
@@ -120,7 +127,7 @@ impl Step {
     async fn run_effect(&self, cx: &StepContext) -> Result<(), Error> {
         let mut waits = retry::LOCAL.waits();
         loop {
-            match (self.effect)(cx.clone()).await {
+            match request::on_behalf_of(cx.request_id, (self.effect)(cx.clone())).await {
                 Err(error) if error.kind() == ErrorKind::DatabaseUnavailable => {
                     cx.journal.stall(&mut waits).await
                 }

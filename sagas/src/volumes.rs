@@ -55,9 +55,9 @@ impl Context {
             && matches!(report.stage, VolumeStage::Ready | VolumeStage::Failed { .. })
         {
             // A start may be waiting for it, and its source may now be closed or removed.
-            self.wakeups.instance_reincarnation.notify_one();
-            self.wakeups.volume_reconciler.notify_one();
-            self.wakeups.volume_reaper.notify_one();
+            self.wakeups.instance_reincarnation.wake();
+            self.wakeups.volume_reconciler.wake();
+            self.wakeups.volume_reaper.wake();
         }
         match &report.trouble {
             Some(trouble) => Err(Error::new(

@@ -56,14 +56,15 @@ impl SimAgent {
         };
         let agent = Agent::start(config, state_dir, backends, tuning, log).await?;
         let state = control::State { hypervisor, volumes, link, dispatcher: agent.dispatcher() };
-        let api = control::sim_api_mod::api_description::<control::Handlers>();
-        let control = musher_api::serve(
-            api,
-            state,
-            control_address,
-            None,
-            log.new(slog::o!("api" => "sim")),
-        )?;
+        let site = musher_api::Site {
+            name: "sim",
+            address: control_address,
+            tls: None,
+            metrics: None,
+            log,
+        };
+        let control =
+            site.serve(control::sim_api_mod::api_description::<control::Handlers>, state)?;
         Ok(Self { agent, control })
     }
 

@@ -26,6 +26,8 @@ pub struct Config {
     /// Where, at the IP address of `address`, the rack's other sleds ask for its share. By default
     /// it is the port after that of `address`.
     pub peer_port: Option<NonZeroU16>,
+    /// Where, on loopback, `/healthz` and `/readyz` are served.
+    pub health_address: Option<SocketAddr>,
     /// The internal addresses of the Nexuses, which are tried in turn.
     pub nexus_addresses: Vec<SocketAddr>,
     /// It holds the identity that the sled got when it joined.
@@ -61,6 +63,9 @@ impl Config {
         }
         if self.address.ip().is_unspecified() || self.address.port() == 0 {
             return Err("address: name an address and port that Nexus can connect to".to_owned());
+        }
+        if self.health_address.is_some_and(|address| !address.ip().is_loopback()) {
+            return Err("health_address: name an address on loopback".to_owned());
         }
         if self.peer_address() == self.address {
             return Err("peer_port: name another port than that of address".to_owned());

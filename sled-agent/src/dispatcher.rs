@@ -113,6 +113,11 @@ impl Dispatcher {
         self.table.lock().vmms.values().map(listed).collect()
     }
 
+    /// How many orders are waiting for their VMMs.
+    pub(crate) fn queued(&self) -> usize {
+        self.table.lock().vmms.values().map(|entry| entry.vmm.queued()).sum()
+    }
+
     pub(crate) fn register(self: &Arc<Self>, id: VmmId, spec: VmmSpec) -> Result<VmmReport, Error> {
         let conflict = |why| Err(Error::new(ErrorKind::Conflict, format!("VMM {id} {why}")));
         let mut table = self.table.lock();

@@ -19,7 +19,11 @@ use musher_api::vmm::{
     ConsoleOffset, ConsoleOutput, ConsoleRange, ListedVmm, SshAddress, VmmOrder, VmmPath,
     VmmReport, VmmSpec,
 };
-use musher_api::volume::{VolumeConfig, VolumeHome, VolumePath, VolumeReport, VolumeWrite};
+use musher_api::volume::{
+    ListedVolume, VolumeConfig, VolumeHome, VolumePath, VolumeReport, VolumeWrite,
+};
+use musher_api::{RawResponse, metrics_response};
+use musher_common::metrics::Metrics;
 use musher_common::time::TimeConfig;
 use musher_common::{Error, ErrorKind, SledId, VmmId, VolumeId};
 use std::sync::Arc;
@@ -34,6 +38,7 @@ pub(crate) struct State {
     pub(crate) volumes: Arc<Volumes>,
     pub(crate) uplink: Arc<Uplink>,
     pub(crate) link: Arc<dyn Link>,
+    pub(crate) metrics: Metrics,
 }
 
 type Request = RequestContext<State>;
@@ -68,6 +73,11 @@ pub(crate) enum Handlers {}
 
 impl SledApi for Handlers {
     type Context = State;
+
+    async fn metrics(rqctx: Request) -> RawResponse {
+        let text = rqctx.context().render_metrics().await?;
+        metrics_response(text)
+    }
 
     async fn vmm_list(
         rqctx: Request,
@@ -149,7 +159,7 @@ impl SledApi for Handlers {
     async fn volume_list(
         rqctx: Request,
         path: Path<SledPath>,
-    ) -> Result<HttpResponseOk<Vec<VolumeId>>, HttpError> {
+    ) -> Result<HttpResponseOk<Vec<ListedVolume>>, HttpError> {
         admit(&rqctx, path, |path| path.sled_id).await?;
         Ok(HttpResponseOk(rqctx.context().volumes.list()))
     }

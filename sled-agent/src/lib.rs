@@ -10,6 +10,7 @@ mod dispatcher;
 mod http;
 mod identity;
 mod migration;
+mod monitor;
 mod news;
 pub mod qemu;
 mod quorum;
@@ -28,12 +29,14 @@ pub use identity::{Identity, JoinError};
 
 use backend::Backends;
 use dropshot::HttpServer;
+use monitor::Fitness;
 use musher_api::client::CallError;
 use musher_api::internal::SledRegistration;
 use musher_api::sled::sled_api_mod;
-use musher_api::{ServeError, serve};
+use musher_api::{RequestMetrics, ServeError, Site};
 use musher_common::ErrorKind;
 use musher_common::files::{self, PidFile};
+use musher_common::metrics::Metrics;
 use musher_common::tls::{Dates, Party};
 use qemu::{Qemu, QemuSettings, QemuVolumes};
 use quorum::Quorum;
@@ -41,6 +44,7 @@ use records::Records;
 use slog::Logger;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 use storage::Storage;
 use time::TimeKeeper;
@@ -91,6 +95,8 @@ impl StateDir {
 /// A running agent.
 pub struct Agent {
     server: HttpServer<http::State>,
+    health_server: Option<HttpServer<Arc<Fitness>>>,
+    fitness: Arc<Fitness>,
     registration: SledRegistration,
     log: Logger,
     _chores: AbortOnDropHandle<()>,
@@ -166,6 +172,19 @@ impl Agent {
         let records = Records::open(&state_dir.path, log)?;
         let dispatcher =
             Dispatcher::start(backends.hypervisor, records, uplink.clone(), tuning, log).await?;
+        let fitness = Arc::new(Fitness {
+            is_registered: false.into(),
+            storage: storage.clone(),
+            time: time.clone(),
+        });
+        let serve_health = |address| {
+            let site = Site { name: "health", address, tls: None, metrics: None, log };
+            site.serve(
+                monitor::health_api_mod::api_description::<monitor::Handlers>,
+                fitness.clone(),
+            )
+        };
+        let health_server = config.health_address.map(serve_health).transpose()?;
         let state = http::State {
             identity,
             dispatcher,
@@ -175,15 +194,24 @@ impl Agent {
             volumes: Arc::new(volumes),
             uplink: uplink.clone(),
             link: backends.link,
+            metrics: Metrics::default(),
         };
-        let api = sled_api_mod::api_description::<http::Handlers>();
-        let server =
-            serve(api, state, config.address, Some(tls), log.new(slog::o!("api" => "sled")))?;
+        let metrics = Some(RequestMetrics::new(&state.metrics));
+        let site = Site { name: "sled", address: config.address, tls: Some(tls), metrics, log };
+        let server = site.serve(sled_api_mod::api_description::<http::Handlers>, state)?;
         let chores = AbortOnDropHandle::new(tokio::spawn(async move {
             tokio::join!(uplink.keep_certified(), news);
         }));
         let (registration, log) = (config.first_registration(), log.clone());
-        Ok(Self { server, registration, log, _chores: chores, _state_dir: state_dir })
+        Ok(Self {
+            server,
+            health_server,
+            fitness,
+            registration,
+            log,
+            _chores: chores,
+            _state_dir: state_dir,
+        })
     }
 
     /// Opens the storage, then tells Nexus of this sled, trying for as long as Nexus is away.
@@ -195,7 +223,10 @@ impl Agent {
             ..self.registration.clone()
         };
         match state.uplink.register(&registration).await {
-            Ok(()) => slog::info!(self.log, "registered with Nexus"),
+            Ok(()) => {
+                self.fitness.is_registered.store(true, Ordering::Relaxed);
+                slog::info!(self.log, "registered with Nexus");
+            }
             // Nexus kills them too, but may no longer know where this sled is.
             Err(CallError::Refused { code: Some(code), .. })
                 if code == ErrorKind::Forbidden.code() =>
@@ -222,7 +253,9 @@ impl Agent {
     pub async fn shutdown(self) {
         let (dispatcher, volumes) = (self.dispatcher(), self.server.app_private().volumes.clone());
         let quorum = self.server.app_private().quorum.clone();
-        let _ = tokio::time::timeout(Duration::from_secs(2), self.server.close()).await;
+        let health = futures::future::join_all(self.health_server.map(HttpServer::close));
+        let closed = futures::future::join(self.server.close(), health);
+        let _ = tokio::time::timeout(Duration::from_secs(2), closed).await;
         dispatcher.shutdown().await;
         volumes.shutdown().await;
         quorum.shutdown().await;

@@ -53,6 +53,11 @@ impl Uplink {
         })
     }
 
+    /// How many calls are under way.
+    pub(crate) fn calls(&self) -> usize {
+        MAX_CALLS_AT_ONCE - self.calls.available_permits()
+    }
+
     /// Cuts short every wait for a retry.
     pub(crate) fn nexus_is_back(&self) {
         self.nexus_is_back.notify_waiters();

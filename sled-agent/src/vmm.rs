@@ -178,6 +178,10 @@ impl Vmm {
         });
     }
 
+    pub(crate) fn queued(&self) -> usize {
+        QUEUE_LENGTH - self.queue.capacity()
+    }
+
     pub(crate) fn queue_slot(&self) -> Result<mpsc::Permit<'_, Job>, Error> {
         self.queue.try_reserve().map_err(|_| {
             let message =

@@ -59,6 +59,7 @@ async fn a_fenced_handle_writes_only_until_its_saga_is_adopted() {
         params: json!({}),
         steps: json!([]),
         owner_id,
+        request_id: None,
     };
     rack.datastore.saga_create(&saga).await.unwrap();
     let old = SagaFence { id: saga_id, generation: musher_common::Generation::FIRST };

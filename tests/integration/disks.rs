@@ -364,7 +364,8 @@ async fn a_volume_that_a_late_request_makes_again_is_removed_and_an_unknown_one_
     }
     eventually("only the stranger is left", async || {
         rack.activate("volume_watcher").await;
-        sled.client().volume_list(sled.id.as_uuid()).await.unwrap().into_inner() == [stranger]
+        let listed = sled.client().volume_list(sled.id.as_uuid()).await.unwrap();
+        listed.iter().map(|volume| *volume.id.as_uuid()).eq([stranger])
     })
     .await;
     assert_eq!(rack.violations().await, ["volume_unknown"]);

@@ -206,9 +206,9 @@ async fn users_are_shown_the_operators_certificate_as_it_is_now() {
 
 #[test]
 fn plain_http_is_refused_off_loopback_before_anything_listens() {
-    let (api, log) = (Ok(dropshot::ApiDescription::new()), musher_common::logging::discard());
-    let refusal =
-        musher_api::serve(api, (), "192.0.2.1:80".parse().unwrap(), None, log).err().unwrap();
+    let (address, log) = ("192.0.2.1:80".parse().unwrap(), &musher_common::logging::discard());
+    let site = musher_api::Site { name: "test", address, tls: None, metrics: None, log };
+    let refusal = site.serve(|| Ok(dropshot::ApiDescription::new()), ()).err().unwrap();
     assert!(refusal.to_string().ends_with("for loopback only"), "{refusal}");
 }
 

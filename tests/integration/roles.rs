@@ -45,7 +45,7 @@ const LET_IN: u16 = 0;
 /// What these get: nobody, a stranger, a project's viewer, a fleet viewer, a project's collaborator,
 /// a fleet collaborator, a project's owner.
 const EXPECTED: &[([u16; 7], &str)] = &[
-    ([LET_IN; 7], "ping login_local device_auth_request device_access_token device_auth_verify"),
+    ([LET_IN; 7], "ping login_local device_auth_request device_access_token device_auth_verify health readiness"),
     (
         [401, LET_IN, LET_IN, LET_IN, LET_IN, LET_IN, LET_IN],
         "logout device_auth_confirm current_user_view current_user_access_token_list current_user_ssh_key_list
@@ -64,7 +64,7 @@ const EXPECTED: &[([u16; 7], &str)] = &[
         "project_view project_policy_view instance_list instance_view instance_access_view instance_event_list
          instance_placement_view instance_record_view instance_wait instance_disk_list instance_serial_console
          instance_ssh_public_key_list instance_network_interface_list instance_network_interface_view
-         disk_list disk_view image_list image_view snapshot_list snapshot_view",
+         current_user_role_view disk_list disk_view image_list image_view snapshot_list snapshot_view",
     ),
     (
         [401, 404, 403, 403, LET_IN, LET_IN, LET_IN],
@@ -77,13 +77,14 @@ const EXPECTED: &[([u16; 7], &str)] = &[
     ([401, 404, 403, 403, 403, LET_IN, 403], "instance_migrate"),
     (
         [401, 403, 403, LET_IN, 403, LET_IN, 403],
-        "check saga_list task_list physical_disk_list rack_list sled_list system_policy_view time_view",
+        "check saga_list task_list physical_disk_list rack_list sled_list system_policy_view time_view
+         metrics scrape_target_list",
     ),
     (
         [401, 404, 404, LET_IN, 404, LET_IN, 404],
         "dataset_list dataset_view physical_disk_view rack_view silo_quotas_view sled_view sled_status_view
          sled_drain_view sled_holding_list sled_instance_list sled_physical_disk_list rack_membership_status
-         rack_quorum_view",
+         rack_quorum_view rack_overview sled_metrics",
     ),
     (
         [401, 404, 404, 403, 404, LET_IN, 404],

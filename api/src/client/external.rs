@@ -15,6 +15,8 @@ progenitor::generate_api!(
         NameOrId = musher_common::NameOrId,
         DatasetName = musher_common::DatasetName,
         DatasetProperties = crate::storage::DatasetProperties,
+        RackOverview = crate::external::RackOverview,
+        ScrapeTarget = crate::external::ScrapeTarget,
         Dataset = crate::external::Dataset,
         DatasetCreate = crate::external::DatasetCreate,
         KeyRotation = crate::external::KeyRotation,

@@ -2,7 +2,7 @@
 
 use super::Instance;
 use chrono::{DateTime, Utc};
-use musher_common::{Generation, NexusId, SagaId, SledId, VmmId};
+use musher_common::{Generation, NexusId, RequestId, SagaId, SledId, VmmId};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -18,6 +18,19 @@ pub struct Ping {
 #[serde(rename_all = "snake_case")]
 pub enum PingStatus {
     Ok,
+}
+
+/// Something to scrape, in the form of Prometheus's HTTP service discovery.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ScrapeTarget {
+    pub targets: Vec<String>,
+    pub labels: std::collections::BTreeMap<String, String>,
+}
+
+/// Names one of the web console's files.
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+pub struct AssetPath {
+    pub name: String,
 }
 
 /// Names a background task.
@@ -97,6 +110,8 @@ pub struct Saga {
     pub state: SagaState,
     /// The Nexus that runs it.
     pub owner: NexusId,
+    /// The request that began it; null if a background task did.
+    pub request_id: Option<RequestId>,
     pub steps: Vec<String>,
     /// How many of the steps are done and not undone.
     pub steps_done: u32,

@@ -7,6 +7,7 @@ mod disk;
 mod hardware;
 mod instance;
 mod network;
+mod overview;
 mod paging;
 mod project;
 mod quorum;
@@ -20,6 +21,7 @@ pub use disk::*;
 pub use hardware::*;
 pub use instance::*;
 pub use network::*;
+pub use overview::*;
 pub use paging::*;
 pub use project::*;
 pub use quorum::*;
@@ -28,6 +30,7 @@ pub use storage::*;
 pub use time::*;
 pub use user::*;
 
+use crate::RawResponse;
 use crate::extract::{Body, PageQuery, Path, Query, Upgrade};
 use crate::sled::SledPath;
 use crate::storage::DatasetProperties;
@@ -43,7 +46,7 @@ use musher_common::{DatasetId, InstanceId, PoolId, RackId, SagaId, SledId, Token
 /// This API's description.
 pub const OPENAPI: &str = include_str!("../../openapi/external.json");
 
-/// Every call but `ping` and those that log in takes a bearer token, or a session's cookie.
+/// Unless it says otherwise, a call takes a bearer token, or a session's cookie.
 /// A call that creates something may carry an
 /// `Idempotency-Key` header, and can then be repeated safely.
 #[dropshot::api_description]
@@ -687,13 +690,11 @@ pub trait ExternalApi {
     async fn device_auth_request(
         rqctx: RequestContext<Self::Context>,
         body: Body<DeviceAuthRequest>,
-    ) -> Result<hyper::Response<dropshot::Body>, HttpError>;
+    ) -> RawResponse;
 
     /// The page on which a user confirms a code. This needs no token.
     #[endpoint { method = GET, path = "/device/verify" }]
-    async fn device_auth_verify(
-        rqctx: RequestContext<Self::Context>,
-    ) -> Result<hyper::Response<dropshot::Body>, HttpError>;
+    async fn device_auth_verify(rqctx: RequestContext<Self::Context>) -> RawResponse;
 
     /// Let the client that showed a code have a token of this user's.
     #[endpoint { method = POST, path = "/device/confirm" }]
@@ -707,7 +708,7 @@ pub trait ExternalApi {
     async fn device_access_token(
         rqctx: RequestContext<Self::Context>,
         body: Body<DeviceAccessTokenRequest>,
-    ) -> Result<hyper::Response<dropshot::Body>, HttpError>;
+    ) -> RawResponse;
 
     /// List the user's tokens.
     #[endpoint { method = GET, path = "/v1/me/access-tokens" }]
@@ -866,4 +867,57 @@ pub trait ExternalApi {
     async fn join_tokens_revoke(
         rqctx: RequestContext<Self::Context>,
     ) -> Result<HttpResponseDeleted, HttpError>;
+
+    /// Show the user's role in a project or, with no project, in the fleet.
+    ///
+    /// In a project it is the higher of the two.
+    #[endpoint { method = GET, path = "/musher/v1/me/role" }]
+    async fn current_user_role_view(
+        rqctx: RequestContext<Self::Context>,
+        query: Query<OptionalProject>,
+    ) -> Result<HttpResponseOk<UserRole>, HttpError>;
+
+    /// Show each of a rack's sleds, with its state, its use and its instances.
+    #[endpoint { method = GET, path = "/musher/v1/racks/{rack_id}/overview" }]
+    async fn rack_overview(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<RackPath>,
+    ) -> Result<HttpResponseOk<RackOverview>, HttpError>;
+
+    /// Check that this Nexus is alive. This needs no token.
+    #[endpoint { method = GET, path = "/healthz" }]
+    async fn health(
+        rqctx: RequestContext<Self::Context>,
+    ) -> Result<HttpResponseOk<Ping>, HttpError>;
+
+    /// Check that this Nexus can reach its database, and is not stopping. This needs no token.
+    #[endpoint { method = GET, path = "/readyz" }]
+    async fn readiness(
+        rqctx: RequestContext<Self::Context>,
+    ) -> Result<HttpResponseOk<Ping>, HttpError>;
+
+    /// This Nexus's figures, for Prometheus.
+    #[endpoint { method = GET, path = "/metrics" }]
+    async fn metrics(rqctx: RequestContext<Self::Context>) -> RawResponse;
+
+    /// What a sled's agent serves at its own `/metrics`.
+    #[endpoint { method = GET, path = "/musher/v1/sleds/{sled_id}/metrics" }]
+    async fn sled_metrics(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<SledPath>,
+    ) -> RawResponse;
+
+    /// List the agents, for Prometheus to scrape through this Nexus.
+    #[endpoint { method = GET, path = "/musher/v1/scrape-targets" }]
+    async fn scrape_target_list(
+        rqctx: RequestContext<Self::Context>,
+    ) -> Result<HttpResponseOk<Vec<ScrapeTarget>>, HttpError>;
+
+    /// The web console. This needs no token.
+    #[endpoint { method = GET, path = "/", unpublished = true }]
+    async fn web_page(rqctx: RequestContext<Self::Context>) -> RawResponse;
+
+    /// One of the web console's files. This needs no token.
+    #[endpoint { method = GET, path = "/assets/{name}", unpublished = true }]
+    async fn web_asset(rqctx: RequestContext<Self::Context>, path: Path<AssetPath>) -> RawResponse;
 }

@@ -217,7 +217,7 @@ pub struct AuditEntry {
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct UserRole {
-    /// Null takes their role away.
+    /// Null for none.
     #[serde(deserialize_with = "Option::deserialize")]
     #[schemars(with = "Option<Role>")]
     pub role_name: Option<Role>,

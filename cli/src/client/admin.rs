@@ -2,14 +2,15 @@
 
 use super::Api;
 use super::instance::{Target, choice};
-use crate::output::{Output, Row, cells, fields, or_dash, table, time};
+use crate::output::{Output, Row, cells, fields, or_dash, spinner, table, time};
 use crate::schema::Database;
 use anyhow::{Result, ensure};
 use musher_api::external::{
     AuditEntry, InstanceRecord, Saga, SagaState, Task, TaskRun, Violation, VmmRecord,
 };
-use musher_common::Token;
+use musher_common::{SledId, Token};
 use musher_db_queries::DataStore;
+use musher_nexus::{Finding, Recovery};
 use std::io::{Write, stdout};
 
 #[derive(clap::Subcommand)]
@@ -36,6 +37,17 @@ pub(crate) enum Command {
     },
     /// Make a token for the built-in administrator, directly in the database
     Token(Database),
+    /// Make a database that was restored from a backup agree with the sleds; run it before any Nexus
+    Recover {
+        #[command(flatten)]
+        database: Database,
+        /// A sled whose host is off, and which you will expunge
+        #[arg(long, value_name = "ID")]
+        without: Vec<SledId>,
+        /// Shut down the guests and DELETE the disks that were created after the backup
+        #[arg(long)]
+        discard_unknown: bool,
+    },
 }
 
 impl Command {
@@ -73,6 +85,16 @@ impl Command {
                 out.list(&entries)
             }
             Self::Check => check(&Api::find()?, out).await,
+            Self::Recover { database, without, discard_unknown } => {
+                let waiting = spinner("asking the sleds".to_owned())?;
+                let found =
+                    Recovery { without, discard_unknown }.run(&database.database_url).await?;
+                drop(waiting);
+                match found.is_empty() {
+                    true => out.message(&found, "the sleds agree with the database"),
+                    false => out.list(&found),
+                }
+            }
             Self::Token(database) => {
                 let token = Token::random();
                 DataStore::connect(&database.database_url).await?.admin_token_add(&token).await?;
@@ -196,5 +218,13 @@ impl Row for AuditEntry {
             or_dash(self.outcome.as_ref()),
         );
         cells![time(self.time), user, self.address, self.operation, self.path, object, outcome]
+    }
+}
+
+impl Row for Finding {
+    const COLUMNS: &'static [&'static str] = &["kind", "sled", "object", "message"];
+
+    fn cells(&self) -> Vec<String> {
+        cells![self.kind, self.sled_id, self.object_id, self.message]
     }
 }

@@ -294,6 +294,9 @@ impl Rack {
         say(format!(
             "  {musher} project create demo\n  {musher} instance create web --project demo --wait"
         ));
+        say(format!(
+            "\nThe web console is at the API's address. Log in as admin, after:\n  {musher} user set-password admin"
+        ));
     }
 
     /// Stops the Nexuses first, so that they do not see their sleds fail.

@@ -175,6 +175,7 @@ impl Plan {
                 serial: format!("sled-{index}"),
                 address: loopback(sled.rack_port),
                 advertised_address: None,
+                health_address: None,
                 peer_port: Some(sled.peer_port.try_into()?),
                 // The sleds share this machine's clock.
                 time: TimeSettings { mode: TimeMode::Off, ..TimeSettings::default() },

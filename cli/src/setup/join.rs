@@ -93,6 +93,7 @@ impl Args {
             serial: self.serial.clone().or_else(super::host_name).context("give --serial")?,
             address: SocketAddr::new(ip, self.port),
             advertised_address: None,
+            health_address: None,
             peer_port: None,
             time: TimeSettings { mode, ..TimeSettings::default() },
             nexus_addresses: token.nexuses.clone(),

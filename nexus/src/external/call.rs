@@ -10,6 +10,7 @@ use musher_api::external::{
     RolePolicy, SnapshotPath, SshKeyPath, UserPath,
 };
 use musher_api::extract::{Path, Query};
+use musher_common::request::on_behalf_of;
 use musher_common::{Error, NameOrId, ProjectId, UserId};
 use musher_db_model::{
     Actor, AuditedCall, Backed, Disk, Image, InstanceSnapshot, Interface, Project, Snapshot,
@@ -68,7 +69,7 @@ impl<'a> Call<'a> {
         let call = Self::new(rqctx, needs, Some(&record)).await?;
         let subject = call.subject.clone();
         let answer = match call.admit() {
-            Ok(()) => Box::pin(work(call)).await,
+            Ok(()) => on_behalf_of(rqctx.request_id.parse().ok(), Box::pin(work(call))).await,
             Err(refusal) => Err(refusal.into()),
         };
         audit::conclude(rqctx, &record, &subject, answer)

@@ -5,9 +5,10 @@ use super::access::{SESSION_COOKIE, host_of, require_same_origin};
 use super::audit::{Subject, audited, client_address};
 use super::call::Call;
 use crate::{Nexus, passwords};
-use dropshot::{Body, HttpError, HttpResponseHeaders, HttpResponseUpdatedNoContent};
-use hyper::{Response, StatusCode};
+use dropshot::{HttpError, HttpResponseHeaders, HttpResponseUpdatedNoContent};
+use hyper::StatusCode;
 use musher_api::external::*;
+use musher_api::{RawResponse, raw_response};
 use musher_common::{Error, ErrorKind, Name, Token};
 use musher_db_queries::DeviceOutcome;
 use rand::seq::IndexedRandom;
@@ -25,8 +26,6 @@ const CODE_LENGTH: usize = 8;
 const WINDOW: Duration = Duration::from_secs(60);
 const FAILURES_PER_USER: i32 = 10;
 const ATTEMPTS_PER_ADDRESS: i32 = 30;
-
-const PAGE: &str = include_str!("device_verify.html");
 
 pub(super) type WithCookie = HttpResponseHeaders<HttpResponseUpdatedNoContent>;
 
@@ -106,24 +105,12 @@ pub(super) async fn log_in(
     audited(rqctx, user.as_ref(), &Subject::default(), work).await
 }
 
-fn respond(
-    status: StatusCode,
-    content_type: &str,
-    body: String,
-) -> Result<Response<Body>, HttpError> {
-    let response = Response::builder()
-        .status(status)
-        .header("content-type", content_type)
-        .header("cache-control", "no-store");
-    Ok(response.body(body.into()).map_err(Error::internal)?)
-}
-
-fn json(status: StatusCode, body: &impl Serialize) -> Result<Response<Body>, HttpError> {
-    respond(status, "application/json", serde_json::to_string(body).map_err(Error::internal)?)
+fn json(status: StatusCode, body: &impl Serialize) -> RawResponse {
+    raw_response(status, "application/json", serde_json::to_string(body).map_err(Error::internal)?)
 }
 
 /// OAuth's clients expect its own shape of error.
-fn oauth_error(code: &str, description: impl ToString) -> Result<Response<Body>, HttpError> {
+fn oauth_error(code: &str, description: impl ToString) -> RawResponse {
     json(
         StatusCode::BAD_REQUEST,
         &serde_json::json!({ "error": code, "error_description": description.to_string() }),
@@ -133,7 +120,7 @@ fn oauth_error(code: &str, description: impl ToString) -> Result<Response<Body>,
 pub(super) async fn device_begin(
     rqctx: &Request,
     request: Result<DeviceAuthRequest, Error>,
-) -> Result<Response<Body>, HttpError> {
+) -> RawResponse {
     let (request, host) = match (request, host_of(&rqctx.request)) {
         (Ok(request), Some(host)) => (request, host),
         (Err(error), _) => return oauth_error("invalid_request", error),
@@ -171,7 +158,7 @@ pub(super) async fn device_begin(
 pub(super) async fn device_redeem(
     rqctx: &Request,
     request: Result<DeviceAccessTokenRequest, Error>,
-) -> Result<Response<Body>, HttpError> {
+) -> RawResponse {
     let request = match request {
         Ok(request) if request.grant_type == DEVICE_GRANT_TYPE => request,
         Ok(_) => {
@@ -205,18 +192,6 @@ pub(super) async fn device_redeem(
             audited(rqctx, Some(&user), &subject, async { json(StatusCode::OK, &grant) }).await
         }
     }
-}
-
-/// The page on which a user logs in and confirms a code. It runs its own script and no other.
-pub(super) fn device_page() -> Result<Response<Body>, HttpError> {
-    let nonce = uuid::Uuid::new_v4().simple().to_string();
-    let policy = format!(
-        "default-src 'none'; script-src 'nonce-{nonce}'; style-src 'nonce-{nonce}'; connect-src 'self'; form-action 'none'; frame-ancestors 'none'"
-    );
-    let mut page =
-        respond(StatusCode::OK, "text/html; charset=utf-8", PAGE.replace("NONCE", &nonce))?;
-    page.headers_mut().insert("content-security-policy", policy.parse().map_err(Error::internal)?);
-    Ok(page)
 }
 
 impl Call<'_> {

@@ -7,7 +7,7 @@ mod call;
 mod login;
 mod once;
 
-use crate::Nexus;
+use crate::{Nexus, web};
 use access::Needs;
 use call::Call;
 use dropshot::{
@@ -15,6 +15,7 @@ use dropshot::{
     HttpResponseUpdatedNoContent, RequestContext, ResultsPage, WebsocketEndpointResult,
 };
 use login::WithCookie;
+use musher_api::RawResponse;
 use musher_api::external::*;
 use musher_api::extract::{Body, PageQuery, PageRequest, Path, Query, Upgrade};
 use musher_api::sled::SledPath;
@@ -504,7 +505,7 @@ impl ExternalApi for Handlers {
             let create = |id: DatasetId| call.datastore.dataset_create(sled_id, id, request);
             let find = |id: DatasetId| call.datastore.dataset_fetch(id);
             let created = call.create_once(request, create, find).await;
-            call.executor.context().wakeups.dataset_reconciler.notify_one();
+            call.wakeups().dataset_reconciler.wake_for(sled_id.as_uuid());
             created
         })
         .await
@@ -523,7 +524,7 @@ impl ExternalApi for Handlers {
         Call::changing(&rqctx, Needs::Fleet(Collaborator), |call| async move {
             let dataset =
                 call.datastore.dataset_update(path.parsed()?.dataset_id, body.parsed()?).await?;
-            call.executor.context().wakeups.dataset_reconciler.notify_one();
+            call.wakeups().dataset_reconciler.wake_for(dataset.pool.sled_id.as_uuid());
             Ok(HttpResponseOk(dataset.into()))
         })
         .await
@@ -532,7 +533,7 @@ impl ExternalApi for Handlers {
     async fn dataset_destroy(rqctx: Request, path: Path<DatasetPath>) -> Accepted<Dataset> {
         Call::changing(&rqctx, Needs::Fleet(Admin), |call| async move {
             let dataset = call.datastore.dataset_destroy(path.parsed()?.dataset_id).await?;
-            call.executor.context().wakeups.dataset_reconciler.notify_one();
+            call.wakeups().dataset_reconciler.wake_for(dataset.pool.sled_id.as_uuid());
             Ok(HttpResponseAccepted(dataset.into()))
         })
         .await
@@ -540,8 +541,9 @@ impl ExternalApi for Handlers {
 
     async fn sled_key_rotate(rqctx: Request, path: Path<SledPath>) -> Accepted<KeyRotation> {
         Call::changing(&rqctx, Needs::Fleet(Collaborator), |call| async move {
-            let key_epoch = call.datastore.sled_key_rotate(path.parsed()?.sled_id).await?;
-            call.executor.context().wakeups.dataset_reconciler.notify_one();
+            let id = path.parsed()?.sled_id;
+            let key_epoch = call.datastore.sled_key_rotate(id).await?;
+            call.wakeups().dataset_reconciler.wake_for(id.as_uuid());
             Ok(HttpResponseAccepted(KeyRotation { key_epoch }))
         })
         .await
@@ -961,15 +963,12 @@ impl ExternalApi for Handlers {
         Call::changing(&rqctx, Needs::User, |call| async move { Ok(call.log_out().await?) }).await
     }
 
-    async fn device_auth_request(
-        rqctx: Request,
-        body: Body<DeviceAuthRequest>,
-    ) -> Result<hyper::Response<dropshot::Body>, HttpError> {
+    async fn device_auth_request(rqctx: Request, body: Body<DeviceAuthRequest>) -> RawResponse {
         login::device_begin(&rqctx, body.parsed()).await
     }
 
-    async fn device_auth_verify(_: Request) -> Result<hyper::Response<dropshot::Body>, HttpError> {
-        login::device_page()
+    async fn device_auth_verify(_: Request) -> RawResponse {
+        web::file("device.html")
     }
 
     async fn device_auth_confirm(rqctx: Request, body: Body<DeviceAuthVerify>) -> Done {
@@ -983,7 +982,7 @@ impl ExternalApi for Handlers {
     async fn device_access_token(
         rqctx: Request,
         body: Body<DeviceAccessTokenRequest>,
-    ) -> Result<hyper::Response<dropshot::Body>, HttpError> {
+    ) -> RawResponse {
         login::device_redeem(&rqctx, body.parsed()).await
     }
 
@@ -1172,7 +1171,7 @@ impl ExternalApi for Handlers {
                 .datastore
                 .membership_add(path.parsed()?.rack_id, &body.parsed()?.sled_ids)
                 .await?;
-            call.executor.context().wakeups.quorum_reconciler.notify_one();
+            call.wakeups().quorum_reconciler.wake_for(changed.rack_id.as_uuid());
             Ok(HttpResponseOk(changed))
         })
         .await
@@ -1184,7 +1183,7 @@ impl ExternalApi for Handlers {
     ) -> Reply<RackMembershipStatus> {
         Call::changing(&rqctx, Needs::Fleet(Admin), |call| async move {
             let changed = call.datastore.membership_abort(path.parsed()?.rack_id).await?;
-            call.executor.context().wakeups.quorum_reconciler.notify_one();
+            call.wakeups().quorum_reconciler.wake_for(changed.rack_id.as_uuid());
             Ok(HttpResponseOk(changed))
         })
         .await
@@ -1201,7 +1200,7 @@ impl ExternalApi for Handlers {
     ) -> Accepted<RackMembershipStatus> {
         Call::changing(&rqctx, Needs::Fleet(Collaborator), |call| async move {
             let changed = call.datastore.quorum_rotate(path.parsed()?.rack_id).await?;
-            call.executor.context().wakeups.quorum_reconciler.notify_one();
+            call.wakeups().quorum_reconciler.wake_for(changed.rack_id.as_uuid());
             Ok(HttpResponseAccepted(changed))
         })
         .await
@@ -1215,9 +1214,56 @@ impl ExternalApi for Handlers {
     async fn time_update(rqctx: Request, body: Body<RackTimeUpdate>) -> Reply<RackTime> {
         Call::changing(&rqctx, Needs::Fleet(Admin), |call| async move {
             let changed = call.datastore.time_update(&body.parsed()?).await?;
-            call.executor.context().wakeups.time_reconciler.notify_one();
+            call.wakeups().time_reconciler.wake();
             Ok(HttpResponseOk((&changed).into()))
         })
         .await
+    }
+
+    async fn current_user_role_view(rqctx: Request, query: InProject) -> Reply<UserRole> {
+        let call = Call::reading(&rqctx, Needs::Project(Viewer)).await?;
+        let in_project = match call.project_if_given(query.parsed()?.project.as_ref()).await? {
+            Some(id) => call.datastore.project_role(id, call.actor.id).await?,
+            None => None,
+        };
+        let role_name = in_project.max(call.actor.fleet_role).map(Into::into);
+        Ok(HttpResponseOk(UserRole { role_name }))
+    }
+
+    async fn rack_overview(rqctx: Request, path: Path<RackPath>) -> Reply<RackOverview> {
+        let call = Call::reading(&rqctx, Needs::Fleet(Viewer)).await?;
+        Ok(HttpResponseOk(call.rack_overview(path.parsed()?.rack_id).await?))
+    }
+
+    async fn health(rqctx: Request) -> Reply<Ping> {
+        Self::ping(rqctx).await
+    }
+
+    async fn readiness(rqctx: Request) -> Reply<Ping> {
+        rqctx.context().require_ready().await?;
+        Self::ping(rqctx).await
+    }
+
+    async fn metrics(rqctx: Request) -> RawResponse {
+        Call::reading(&rqctx, Needs::Fleet(Viewer)).await?.metrics().await
+    }
+
+    async fn sled_metrics(rqctx: Request, path: Path<SledPath>) -> RawResponse {
+        let call = Call::reading(&rqctx, Needs::Fleet(Viewer)).await?;
+        call.sled_metrics(path.parsed()?.sled_id).await
+    }
+
+    async fn scrape_target_list(rqctx: Request) -> Reply<Vec<ScrapeTarget>> {
+        let call = Call::reading(&rqctx, Needs::Fleet(Viewer)).await?;
+        let host = access::host_of(&rqctx.request).unwrap_or_default();
+        Ok(HttpResponseOk(call.scrape_targets(host).await?))
+    }
+
+    async fn web_page(_: Request) -> RawResponse {
+        web::file("index.html")
+    }
+
+    async fn web_asset(_: Request, path: Path<AssetPath>) -> RawResponse {
+        web::file(&path.parsed()?.name)
     }
 }

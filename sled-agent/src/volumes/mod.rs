@@ -10,7 +10,9 @@ use crate::storage::Storage;
 use crate::tombstones::Tombstones;
 use backend::VolumeBackend;
 use keeper::{Keeper, Record, Shared, Status, Wish};
-use musher_api::volume::{Export, VolumeAccess, VolumeConfig, VolumeReport, VolumeStage};
+use musher_api::volume::{
+    Export, ListedVolume, VolumeAccess, VolumeConfig, VolumeReport, VolumeStage,
+};
 use musher_common::{DatasetId, Error, ErrorKind, Generation, SledId, VolumeId, files};
 use parking_lot::Mutex;
 use serde::Deserialize;
@@ -127,10 +129,17 @@ impl Volumes {
         Ok(Self { shared, table: Mutex::new(table) })
     }
 
-    pub(crate) fn list(&self) -> Vec<VolumeId> {
+    pub(crate) fn list(&self) -> Vec<ListedVolume> {
         let mut table = self.table.lock();
         table.entries.retain(|_, entry| entry.status.has_changed().is_ok());
-        table.entries.keys().copied().collect()
+        let listed = |(id, entry): (&VolumeId, &Entry)| {
+            let (dataset_id, generation) = match &*entry.wish.borrow() {
+                Wish::Keep { config, .. } => (config.dataset_id, config.generation),
+                Wish::Remove(dataset_id) => (*dataset_id, Generation::ZERO),
+            };
+            ListedVolume { id: *id, dataset_id, generation }
+        };
+        table.entries.iter().map(listed).collect()
     }
 
     /// Hands `config` to the volume's keeper, and gives the round in which that will see it.

@@ -200,6 +200,7 @@ impl Deployment {
             serial: format!("sled-{index}"),
             address: agent,
             advertised_address: None,
+            health_address: None,
             peer_port: peer.port().try_into().ok(),
             nexus_addresses: vec![self.config.internal_address],
             state_dir: self.sled_dir(index),

@@ -1,6 +1,7 @@
 //! What the tests are built from.
 
 mod api;
+pub(crate) mod browser;
 mod database;
 mod db_proxy;
 mod dev_rack;

@@ -56,6 +56,7 @@ impl Sled {
             serial: format!("sled-{index}"),
             address: ports[0].address(),
             advertised_address: None,
+            health_address: None,
             peer_port: ports[2].address().port().try_into().ok(),
             time: TimeSettings {
                 mode: TimeMode::Off,
