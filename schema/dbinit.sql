@@ -520,6 +520,8 @@ CREATE INDEX instance_by_id ON instance (project_id, id) WHERE time_deleted IS N
 CREATE INDEX instance_awaiting_restart ON instance (time_restart_due)
     WHERE time_restart_due IS NOT NULL;
 CREATE INDEX instance_being_migrated ON instance (id) WHERE target_vmm_id IS NOT NULL;
+CREATE INDEX instance_being_stopped ON instance (active_vmm_id)
+    WHERE active_vmm_id IS NOT NULL AND intent <> 'running';
 CREATE INDEX instance_being_created ON instance (id) WHERE state = 'creating';
 
 CREATE TYPE vmm_state AS ENUM (
@@ -649,7 +651,7 @@ CREATE TABLE saga (
     time_updated TIMESTAMPTZ NOT NULL DEFAULT now()
 );
 
-CREATE INDEX saga_by_state ON saga (state, id);
+CREATE INDEX saga_by_state ON saga (state, time_created, id);
 CREATE INDEX saga_by_subject ON saga (subject_id, time_created);
 
 -- A creating call's Idempotency-Key.

@@ -16,7 +16,7 @@ pub mod volume;
 pub use server::{RawResponse, RequestMetrics, ServeError, Site, metrics_response, raw_response};
 
 /// The largest request body that the servers read, unless a route says otherwise.
-pub const BODY_MAX_BYTES: usize = 128 * 1024;
+pub(crate) const BODY_MAX_BYTES: usize = 128 * 1024;
 
 /// The header with which a creating call can safely be repeated.
 pub const IDEMPOTENCY_KEY: &str = "idempotency-key";

@@ -2,7 +2,7 @@
 
 use crate::extract::{Body, Path, Query, Upgrade};
 use crate::quorum::{QuorumOrders, QuorumReport};
-use crate::storage::{StorageConfig, StorageReport};
+use crate::storage::{StorageConfig, StorageReport, StoredStorage};
 use crate::vmm::{
     ConsoleOffset, ConsoleOutput, ConsoleRange, ListedVmm, SshAddress, VmmOrder, VmmPath,
     VmmReport, VmmSpec,
@@ -100,6 +100,13 @@ pub trait SledApi {
         offset: Query<ConsoleOffset>,
         upgrade: Upgrade,
     ) -> WebsocketEndpointResult;
+
+    /// Show the storage configuration that the sled has stored.
+    #[endpoint { method = GET, path = "/sleds/{sled_id}/storage" }]
+    async fn storage_view(
+        rqctx: RequestContext<Self::Context>,
+        path: Path<SledPath>,
+    ) -> Result<HttpResponseOk<StoredStorage>, HttpError>;
 
     /// Store the sled's storage configuration, and bring its storage in line with it.
     ///

@@ -114,6 +114,13 @@ pub struct StorageConfig {
     pub datasets: Vec<DatasetConfig>,
 }
 
+/// What a sled was last sent, and how its storage stands.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct StoredStorage {
+    pub config: Option<StorageConfig>,
+    pub report: StorageReport,
+}
+
 /// A dataset that a sled should have.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct DatasetConfig {

@@ -18,12 +18,13 @@ pub struct VolumePath {
 }
 
 /// An entry in a sled's listing.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ListedVolume {
     pub id: VolumeId,
     pub dataset_id: DatasetId,
     /// The latest that the sled was sent.
     pub generation: Generation,
+    pub stage: VolumeStage,
 }
 
 /// Where a volume is, or would be.

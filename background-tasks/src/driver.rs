@@ -131,7 +131,10 @@ impl Driver {
                 let share = shares.borrow().clone();
                 let share = concern.map_or(share.clone(), |concern| share.woken_for(concern));
                 match is_partial {
-                    true => owed.extend(runner.run(&share).await.skipped),
+                    true => {
+                        let skipped = runner.run(&share).await.skipped;
+                        owed.extend(skipped.into_iter().filter(|id| share.covers(id)));
+                    }
                     false => runner.run_on_record(&share).await,
                 }
             }

@@ -12,7 +12,7 @@ use musher_common::{Error, InstanceId, SledId, VmmId};
 use musher_db_model::{Sled, Vmm};
 use musher_db_queries::{LostVmm, UpdateOutcome};
 use musher_sagas::{Executor, SledClient};
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use tokio::sync::Semaphore;
 
@@ -21,14 +21,12 @@ const MAX_ORDERS_AT_ONCE: usize = 64;
 const MAX_READS_AT_ONCE: usize = 4;
 
 pub(crate) fn task(executor: Arc<Executor>) -> impl Task {
-    let reads = Arc::new(Semaphore::new(MAX_READS_AT_ONCE));
-    Watcher { executor, jobs: Jobs::new(MAX_SLEDS_AT_ONCE), reads }
+    Watcher { executor, jobs: Jobs::new(MAX_SLEDS_AT_ONCE) }
 }
 
 struct Watcher {
     executor: Arc<Executor>,
     jobs: Jobs<SledId>,
-    reads: Arc<Semaphore>,
 }
 
 impl Task for Watcher {
@@ -36,18 +34,28 @@ impl Task for Watcher {
     const DESCRIPTION: &'static str = "compares each sled's VMMs with the database";
 
     async fn run(&mut self, share: &Share) -> Result<Tally, Error> {
-        let sleds = share
-            .of(self.executor.context().datastore.sleds_all().await?, |sled| sled.id.as_uuid());
-        let jobs =
-            sleds.map(|sled| (sled.id, watch(self.executor.clone(), sled, self.reads.clone())));
+        let datastore = &self.executor.context().datastore;
+        let sleds = share.of(datastore.sleds_all().await?, |sled| sled.id.as_uuid());
+        let pass = Arc::new(Pass {
+            unwanted: datastore.vmms_unwanted().await?.into_iter().collect(),
+            reads: Semaphore::new(MAX_READS_AT_ONCE),
+        });
+        let jobs = sleds.map(|sled| (sled.id, watch(self.executor.clone(), sled, pass.clone())));
         Ok(self.jobs.run(jobs).await)
     }
 }
 
-async fn watch(executor: Arc<Executor>, sled: Sled, reads: Arc<Semaphore>) -> Result<Tally, Error> {
+/// What the jobs of one run share.
+struct Pass {
+    /// Read once, which spares a look at every instance's row.
+    unwanted: HashSet<VmmId>,
+    reads: Semaphore,
+}
+
+async fn watch(executor: Arc<Executor>, sled: Sled, pass: Arc<Pass>) -> Result<Tally, Error> {
     let (context, sled_id) = (executor.context(), sled.id);
     // The rows come first. Only then does absence from the listing prove a VMM lost.
-    let turn = reads.acquire().await;
+    let turn = pass.reads.acquire().await;
     let briefs = context.datastore.vmm_briefs(sled_id).await?;
     drop(turn);
     let sled = context.client_of(sled);
@@ -62,7 +70,11 @@ async fn watch(executor: Arc<Executor>, sled: Sled, reads: Arc<Semaphore>) -> Re
     let (mut steady, mut doubtful) = (0, HashMap::new());
     for brief in briefs.iter().filter(|brief| brief.state.is_on_sled()) {
         match listed.remove(&brief.id) {
-            Some(report) if brief.is_steady_at(report.generation) => steady += 1,
+            Some(report)
+                if brief.is_steady_at(report.generation) && !pass.unwanted.contains(&brief.id) =>
+            {
+                steady += 1
+            }
             report => drop(doubtful.insert(brief.id, report)),
         }
     }

@@ -17,8 +17,9 @@ use std::process::ExitCode;
 
 /// Runs virtual machines on racks of Linux hosts.
 ///
-/// Client commands talk to MUSHER_HOST (one URL, or several joined by commas) with MUSHER_TOKEN or, if those are not set, to the rack of `musher login`, or else the one
-/// that `musher dev` runs in its default folder. MUSHER_CA_FILE names the certificate of a rack's own authority.
+/// Client commands talk to MUSHER_HOST (one URL, or several joined by commas) with MUSHER_TOKEN or,
+/// if those are not set, to the rack of `musher login`, or else the one that `musher dev` runs in its
+/// default folder. MUSHER_CA_FILE names the certificate of a rack's own authority.
 #[derive(Parser)]
 #[command(name = "musher", version)]
 struct Cli {

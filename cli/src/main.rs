@@ -1,6 +1,6 @@
 //! The `musher` command.
 
-/// The system's allocator took a seventh of a busy Nexus's time.
+/// The system's allocator would take a seventh of a busy Nexus's time.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -11,7 +11,7 @@ pub struct Policy {
     cap: Duration,
 }
 
-/// For something on the same host.
+/// For something on the same host, and for the database.
 pub const LOCAL: Policy =
     Policy { first_wait: Duration::from_millis(50), factor: 2.0, cap: Duration::from_secs(1) };
 
@@ -19,7 +19,7 @@ pub const LOCAL: Policy =
 pub const INTERNAL_SERVICE: Policy =
     Policy { first_wait: Duration::from_millis(250), factor: 2.0, cap: Duration::from_secs(180) };
 
-/// For news that the rack needs: a new sled, disk or fault.
+/// For news that the rack needs: a sled's registration, or a failure.
 pub const INTERNAL_SERVICE_AGGRESSIVE: Policy =
     Policy { first_wait: Duration::from_millis(100), factor: 1.2, cap: Duration::from_secs(180) };
 

@@ -164,16 +164,14 @@ impl Vmm {
 #[derive(Clone, Debug, Queryable)]
 pub struct VmmBrief {
     pub id: VmmId,
-    pub generation: Generation,
+    pub(crate) generation: Generation,
     pub state: VmmState,
-    pub intent: InstanceIntent,
 }
 
 impl VmmBrief {
-    /// Whether it runs as its user wants, and its sled's `generation` for it is no news.
+    /// Whether it runs, and its sled's `generation` for it is no news.
     pub fn is_steady_at(&self, generation: Generation) -> bool {
-        (self.state, self.intent) == (VmmState::Running, InstanceIntent::Running)
-            && generation <= self.generation
+        self.state == VmmState::Running && generation <= self.generation
     }
 }
 

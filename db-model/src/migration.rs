@@ -12,10 +12,10 @@ use musher_common::Generation;
 pub struct Migration {
     pub number: Generation,
     pub source_sled_id: musher_common::SledId,
-    pub source_state: MigrationState,
+    pub(crate) source_state: MigrationState,
     pub(crate) source_reason: Option<String>,
     pub(crate) time_source_updated: DateTime<Utc>,
-    pub target_state: MigrationState,
+    pub(crate) target_state: MigrationState,
     pub(crate) target_address: Option<String>,
     pub(crate) time_created: DateTime<Utc>,
     pub(crate) time_deadline: DateTime<Utc>,

@@ -45,7 +45,7 @@ pub struct Saga {
     generation: Generation,
     #[diesel(embed)]
     pub progress: SagaProgress,
-    time_created: DateTime<Utc>,
+    pub time_created: DateTime<Utc>,
     time_updated: DateTime<Utc>,
 }
 

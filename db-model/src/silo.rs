@@ -12,11 +12,11 @@ use musher_common::{
 #[derive(Clone, Debug, Queryable, Selectable)]
 #[diesel(table_name = silo_quota)]
 pub struct Quota {
-    pub silo_id: SiloId,
-    pub cpus: i64,
-    pub memory_bytes: ByteCount,
-    pub storage_bytes: ByteCount,
-    pub used_storage_bytes: ByteCount,
+    pub(crate) silo_id: SiloId,
+    pub(crate) cpus: i64,
+    pub(crate) memory_bytes: ByteCount,
+    pub(crate) storage_bytes: ByteCount,
+    pub(crate) used_storage_bytes: ByteCount,
 }
 
 impl From<Quota> for external::SiloQuotas {
@@ -73,7 +73,7 @@ pub struct SshKey {
     user_id: UserId,
     name: Name,
     description: Description,
-    pub public_key: SshPublicKey,
+    pub(crate) public_key: SshPublicKey,
     time_created: DateTime<Utc>,
 }
 

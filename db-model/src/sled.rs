@@ -39,7 +39,7 @@ pub struct Sled {
     pub(crate) reserved_cpus: i64,
     pub(crate) reserved_memory_bytes: ByteCount,
     provision_policy: ProvisionPolicy,
-    pub draining: bool,
+    pub(crate) draining: bool,
     pub expunged: bool,
     pub contact: SledContact,
     pub storage_generation: Generation,

@@ -37,7 +37,7 @@ pub struct Volume {
     pub state: VolumeState,
     pub fault: Option<String>,
     pub generation: Generation,
-    pub access: VolumeAccess,
+    pub(crate) access: VolumeAccess,
     pub applied_generation: Generation,
     pub doomed: bool,
     pub time_deleted: Option<chrono::DateTime<chrono::Utc>>,

@@ -1,6 +1,7 @@
 //! Compares the tables with each other.
 
 use crate::DataStore;
+use crate::vmm::terminal_states;
 use diesel::prelude::*;
 use diesel::sql_types;
 use diesel_async::RunQueryDsl;
@@ -28,9 +29,9 @@ const RULES: &[(&str, &str, &str)] = &[
     (
         "vmm_unlinked",
         "the VMM has not ended, yet no instance links it",
-        "SELECT v.id FROM vmm v WHERE v.state NOT IN ('failed', 'destroyed', 'saga_unwound', 'retired')
+        concat!("SELECT v.id FROM vmm v WHERE v.state NOT IN ", terminal_states!(), "
          AND NOT EXISTS (SELECT 1 FROM instance i
-             WHERE i.id = v.instance_id AND v.id IN (i.active_vmm_id, i.target_vmm_id))",
+             WHERE i.id = v.instance_id AND v.id IN (i.active_vmm_id, i.target_vmm_id))"),
     ),
     (
         "vmm_unreserved",
@@ -131,10 +132,10 @@ const RULES: &[(&str, &str, &str)] = &[
     (
         "expunged_sled_in_use",
         "the sled is expunged, yet has a VMM that has not ended or a volume that is not faulted",
-        "SELECT s.id FROM sled s WHERE s.expunged AND (
+        concat!("SELECT s.id FROM sled s WHERE s.expunged AND (
              EXISTS (SELECT 1 FROM vmm v WHERE v.sled_id = s.id AND v.time_deleted IS NULL
-                 AND v.state NOT IN ('failed', 'destroyed', 'saga_unwound', 'retired'))
-             OR EXISTS (SELECT 1 FROM volume v WHERE v.sled_id = s.id AND v.time_deleted IS NULL AND v.state <> 'faulted'))",
+                 AND v.state NOT IN ", terminal_states!(), ")
+             OR EXISTS (SELECT 1 FROM volume v WHERE v.sled_id = s.id AND v.time_deleted IS NULL AND v.state <> 'faulted'))"),
     ),
     (
         "saga_overdue",

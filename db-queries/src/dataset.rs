@@ -2,7 +2,8 @@
 
 use crate::datastore::{Conn, DbError, DbResult, refusal};
 use crate::pagination::paginate;
-use crate::storage::{self, lock, raise_generation};
+use crate::sled::lock;
+use crate::storage::{self, raise_generation};
 use crate::{DataStore, Page};
 use diesel::dsl::now;
 use diesel::prelude::*;

@@ -1,7 +1,7 @@
 //! Emptying a sled of its instances.
 
 use crate::datastore::{Conn, DbResult};
-use crate::{DataStore, attachment, migration as migrations, placement, storage, vmm as vmms};
+use crate::{DataStore, attachment, migration as migrations, placement, vmm as vmms};
 use chrono::TimeDelta;
 use diesel::dsl::{exists, not, now};
 use diesel::prelude::*;
@@ -109,7 +109,7 @@ impl DataStore {
         self.transaction(async |conn| {
             // Placements take these locks too, so neither they nor another drain can take the room.
             silo_quota::table.select(silo_quota::cpus).for_update().execute(conn).await?;
-            storage::lock(conn, id).await?.require_in_service()?;
+            crate::sled::lock(conn, id).await?.require_in_service()?;
             let others =
                 sled::table.filter(sled::draining).filter(sled::id.ne(id)).select(sled::id);
             let mut ahead = Vec::new();

@@ -5,8 +5,8 @@ use crate::sql::Sql;
 use crate::{DataStore, SagaTenure};
 use diesel::sql_types::{Array, Jsonb, Nullable, Text, Uuid};
 use diesel_async::RunQueryDsl;
-use musher_common::{Error, EventId};
-use musher_db_model::NewSaga;
+use musher_common::Error;
+use musher_db_model::{AuditedCall, NewSaga};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 use tokio::sync::oneshot;
@@ -14,7 +14,8 @@ use tokio::sync::oneshot;
 /// How long the first of a batch waits for company.
 const LINGER: Duration = Duration::from_millis(10);
 
-/// A saga that another Nexus has adopted is left to that one.
+/// A saga that another Nexus has adopted is left to that one. The calls' rows exist, but an `UPDATE`
+/// that was planned while they were few would go on scanning them all.
 const WRITE: &str = "
     WITH done AS (
         INSERT INTO saga (id, name, subject_id, params, steps, owner_id, request_id, state, steps_done)
@@ -23,12 +24,13 @@ const WRITE: &str = "
             AS s (id, name, subject_id, params, steps, owner_id, request_id)
         ON CONFLICT (id) DO UPDATE SET state = 'done', steps_done = excluded.steps_done, time_updated = now()
         WHERE saga.generation = excluded.generation RETURNING 1)
-    UPDATE audit_entry a SET outcome = e.outcome, object = e.object
-    FROM unnest($calls, $outcomes, $objects) AS e (id, outcome, object) WHERE a.id = e.id AND a.id = ANY ($calls)";
+    INSERT INTO audit_entry (id, address, operation, path, outcome, object)
+    SELECT * FROM unnest($calls, $addresses, $operations, $paths, $outcomes, $objects)
+    ON CONFLICT (id) DO UPDATE SET outcome = excluded.outcome, object = excluded.object";
 
 #[derive(Default)]
 struct Batch {
-    calls: Vec<(EventId, String, Option<String>)>,
+    calls: Vec<(AuditedCall, String, Option<String>)>,
     sagas: Vec<NewSaga>,
     waiters: Vec<oneshot::Sender<Result<(), Error>>>,
 }
@@ -75,8 +77,8 @@ impl DataStore {
     }
 
     /// Records what came of a call.
-    pub fn audit_end(&self, id: EventId, outcome: String, object: Option<String>) -> Queued {
-        self.queue(|batch| batch.calls.push((id, outcome, object)))
+    pub fn audit_end(&self, call: AuditedCall, outcome: String, object: Option<String>) -> Queued {
+        self.queue(|batch| batch.calls.push((call, outcome, object)))
     }
 
     /// Records that a saga has succeeded, if it is one that began without its row.
@@ -106,7 +108,10 @@ impl DataStore {
                 .bind::<Array<Jsonb>, _>("steps", column(&sagas, |it| &it.steps))
                 .bind::<Array<Uuid>, _>("owners", column(&sagas, |it| it.owner_id))
                 .bind::<Array<Nullable<Uuid>>, _>("requests", column(&sagas, |it| it.request_id))
-                .bind::<Array<Uuid>, _>("calls", column(&calls, |it| it.0))
+                .bind::<Array<Uuid>, _>("calls", column(&calls, |it| it.0.id))
+                .bind::<Array<Text>, _>("addresses", column(&calls, |it| &it.0.address))
+                .bind::<Array<Text>, _>("operations", column(&calls, |it| &it.0.operation))
+                .bind::<Array<Text>, _>("paths", column(&calls, |it| &it.0.path))
                 .bind::<Array<Text>, _>("outcomes", column(&calls, |it| &it.1))
                 .bind::<Array<Nullable<Text>>, _>("objects", column(&calls, |it| it.2.as_deref()));
             Ok(sql.execute(conn).await.map(drop)?)

@@ -1,7 +1,7 @@
 //! Giving a sled up for good, and what would go with it.
 
 use crate::instance::clock_timestamp;
-use crate::{DataStore, event, storage};
+use crate::{DataStore, event};
 use chrono::{DateTime, TimeDelta, Utc};
 use diesel::dsl::now;
 use diesel::prelude::*;
@@ -84,7 +84,7 @@ impl DataStore {
         let why = format!("sled {id} was expunged");
         self.transaction(async |conn| {
             // Whatever is being placed on the sled commits before this, or sees it.
-            let locked = storage::lock(conn, id).await?;
+            let locked = crate::sled::lock(conn, id).await?;
             let live = vmm::table.filter(vmm::sled_id.eq(id)).filter(vmm::time_deleted.is_null());
             let held = live.filter(vmm::time_held_until.is_not_null()).select(vmm::id);
             if locked.expunged {

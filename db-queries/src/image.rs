@@ -11,7 +11,6 @@ use musher_api::external::{ImageCreate, ImageSource};
 use musher_common::{Error, ImageId, NameOrId, ProjectId, SiloId};
 use musher_db_model::tables::{self, image};
 use musher_db_model::{Backed, Image};
-use uuid::Uuid;
 
 macro_rules! images_in {
     ($silo_id:expr) => {
@@ -19,10 +18,6 @@ macro_rules! images_in {
             .filter(image::time_deleted.is_null())
             .filter(tables::volume::silo_id.eq($silo_id))
     };
-}
-
-fn owner(silo_id: SiloId, project_id: Option<ProjectId>) -> Uuid {
-    project_id.map_or(*silo_id.as_uuid(), |id| *id.as_uuid())
 }
 
 /// Reads an image that is not deleted.
@@ -58,7 +53,7 @@ impl DataStore {
             source.volume.require_sound(name)?;
             let row = (
                 image::id.eq(id),
-                image::owner_id.eq(owner(silo_id, project_id)),
+                image::owner_id.eq(crate::project::or_silo(silo_id, project_id)),
                 image::name.eq(&new.name),
                 image::description.eq(&new.description),
                 image::os.eq(&new.os),
@@ -85,7 +80,8 @@ impl DataStore {
         self.statement(async |conn| {
             let mut query = by_name_or_id!(images_in!(silo_id).into_boxed(), key, image);
             if project_id.is_some() || matches!(key, NameOrId::Name(_)) {
-                query = query.filter(image::owner_id.eq(owner(silo_id, project_id)));
+                query =
+                    query.filter(image::owner_id.eq(crate::project::or_silo(silo_id, project_id)));
             }
             Ok(query
                 .get_result(conn)
@@ -105,7 +101,7 @@ impl DataStore {
     ) -> Result<Vec<Backed<Image>>, Error> {
         self.statement(async |conn| {
             let query = images_in!(silo_id)
-                .filter(image::owner_id.eq(owner(silo_id, project_id)))
+                .filter(image::owner_id.eq(crate::project::or_silo(silo_id, project_id)))
                 .into_boxed();
             Ok(paginate_named!(query, page, image).load(conn).await?)
         })

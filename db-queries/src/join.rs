@@ -10,12 +10,12 @@ use diesel_async::RunQueryDsl;
 use musher_api::external::MAX_SLEDS_PER_RACK;
 use musher_api::internal::JoinRequest;
 use musher_common::tls::{Authority, PrivateKey};
-use musher_common::{Error, ErrorKind, NexusId, RackId, SledId, Token, UserId};
+use musher_common::{Error, ErrorKind, RackId, SledId, Token, UserId};
 use musher_db_model::tables::{
-    audit_entry, authority, join_token, nexus_lease, rack, silo_user, sled, sled_credential,
+    audit_entry, authority, join_token, rack, silo_user, sled, sled_credential,
 };
 use musher_db_model::{Actor, SledContact};
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::time::Duration;
 
 /// The sled that a credential stands for.
@@ -91,34 +91,6 @@ impl DataStore {
         PrivateKey::from_pem(&key)
             .and_then(|key| Authority::new(certificate.into(), key))
             .map_err(|error| Error::internal(format!("the authority is damaged: {error}")))
-    }
-
-    /// Records where agents can reach a Nexus that has a lease.
-    pub async fn nexus_advertise(&self, id: NexusId, address: SocketAddr) -> Result<(), Error> {
-        self.statement(async |conn| {
-            let change = nexus_lease::internal_address.eq(address.to_string());
-            Ok(diesel::update(
-                nexus_lease::table
-                    .find(id)
-                    .filter(nexus_lease::internal_address.is_distinct_from(address.to_string())),
-            )
-            .set(change)
-            .execute(conn)
-            .await
-            .map(drop)?)
-        })
-        .await
-    }
-
-    /// Those addresses, of the Nexuses that are running.
-    pub async fn nexus_addresses(&self) -> Result<Vec<SocketAddr>, Error> {
-        let live = nexus_lease::table.filter(nexus_lease::time_expires.gt(now));
-        let texts: Vec<Option<String>> = self
-            .statement(async |conn| {
-                Ok(live.select(nexus_lease::internal_address).load(conn).await?)
-            })
-            .await?;
-        Ok(texts.into_iter().filter_map(|text| text?.parse().ok()).collect())
     }
 
     /// Lets one sled join with `secret` within `term`, and says until when that is.

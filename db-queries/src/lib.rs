@@ -1,7 +1,7 @@
 //! Every query that Musher runs, as methods of [`DataStore`].
 //!
 //! Each method is correct under both read-committed and serializable isolation, and is safe
-//! to call again after an error that left its outcome unknown.
+//! to call again after an error that left its outcome unknown. At worst, a login is counted twice.
 
 mod attachment;
 mod audit;
@@ -10,6 +10,7 @@ mod changes;
 mod check;
 mod dataset;
 mod datastore;
+mod device;
 mod disk;
 mod drain;
 mod endings;
@@ -21,6 +22,7 @@ mod image;
 mod instance;
 mod instance_state;
 mod join;
+mod lease;
 mod migration;
 mod network;
 mod pagination;
@@ -49,6 +51,7 @@ mod vmm;
 mod volume;
 
 pub use datastore::{DEADLINE, DataStore, PoolLoad, UpdateOutcome};
+pub use device::DeviceOutcome;
 pub use drain::DrainPlan;
 pub use endings::Queued;
 pub use guest::GuestParts;
@@ -58,5 +61,4 @@ pub use migration::DRAIN_CONCURRENCY;
 pub use pagination::{NamedPage, Page};
 pub use prune::{PRUNE_BATCH, Prunable, Retention};
 pub use saga::SagaTenure;
-pub use token::DeviceOutcome;
 pub use vmm::LostVmm;

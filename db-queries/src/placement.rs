@@ -117,7 +117,7 @@ pub(crate) async fn reserve(
         Some((_, Destination::Sled(wanted))) => {
             candidates.retain(|sled| sled.id == wanted);
             if candidates.is_empty() {
-                crate::storage::lock(conn, wanted).await?.require_in_service()?;
+                crate::sled::lock(conn, wanted).await?.require_in_service()?;
                 return Err(Error::new(
                     ErrorKind::Conflict,
                     format!(

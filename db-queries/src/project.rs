@@ -23,6 +23,11 @@ pub(crate) async fn hold(conn: &mut Conn, id: ProjectId) -> DbResult<SiloId> {
     Ok(found.optional()?.ok_or_else(|| Error::not_found("project", id))?)
 }
 
+/// The ID that stands for a project or, with none, for the whole silo.
+pub(crate) fn or_silo(silo_id: SiloId, project_id: Option<ProjectId>) -> uuid::Uuid {
+    project_id.map_or(silo_id.into(), Into::into)
+}
+
 /// Finds a row of `$table` by ID, or by name within a project. `$query` selects from that table.
 macro_rules! lookup_in_project {
     ($datastore:expr, $query:expr, $table:ident, $silo_id:expr, $project_key:expr, $key:expr) => {{
@@ -40,8 +45,15 @@ macro_rules! lookup_in_project {
                 .inner_join(project::table.on(project::id.eq($table::project_id)))
                 .filter(project::silo_id.eq($silo_id))
                 .filter(project::time_deleted.is_null())
-                .filter($table::time_deleted.is_null())
                 .into_boxed();
+            query = match $key {
+                NameOrId::Name(_) => query.filter($table::time_deleted.is_null()),
+                // Worded to fit no partial index. A plan that is made while the table is small
+                // would take one of those, and read the whole project.
+                NameOrId::Id(_) => {
+                    query.filter($table::time_deleted.is_null().is_not_distinct_from(true))
+                }
+            };
             if let Some(project_key) = $project_key {
                 query = by_name_or_id!(query, project_key, project);
             }

@@ -25,10 +25,6 @@ macro_rules! row {
     };
 }
 
-fn resource(silo_id: SiloId, project_id: Option<ProjectId>) -> Uuid {
-    project_id.map_or(*silo_id.as_uuid(), |id| *id.as_uuid())
-}
-
 /// Takes the lock under which roles are replaced and users are deleted.
 pub(crate) async fn lock_roles(conn: &mut Conn, silo_id: SiloId) -> DbResult<()> {
     Ok(silo::table.find(silo_id).select(silo::id).for_update().execute(conn).await.map(drop)?)
@@ -87,7 +83,7 @@ impl DataStore {
         project_id: Option<ProjectId>,
     ) -> Result<RolePolicy, Error> {
         let held = assignment::table
-            .filter(assignment::resource_id.eq(resource(silo_id, project_id)))
+            .filter(assignment::resource_id.eq(crate::project::or_silo(silo_id, project_id)))
             .order(assignment::user_id);
         let rows: Vec<(UserId, Role)> = self
             .statement(async |conn| {
@@ -141,7 +137,8 @@ impl DataStore {
         only: Option<UserId>,
         wanted: &[RoleAssignment],
     ) -> Result<(), Error> {
-        let (resource_id, mut roles) = (resource(silo_id, project_id), BTreeMap::new());
+        let (resource_id, mut roles) =
+            (crate::project::or_silo(silo_id, project_id), BTreeMap::new());
         for RoleAssignment { identity_id, role_name, .. } in wanted {
             let role = Role::from(*role_name);
             if project_id.is_none() && role == Role::LimitedCollaborator {

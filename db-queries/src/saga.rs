@@ -1,18 +1,17 @@
-//! Sagas, and the leases by which Nexuses own them.
+//! Sagas, and their passing from one Nexus to another.
 
-use crate::datastore::{Conn, DbResult, from_now};
-use crate::pagination::paginate;
+use crate::datastore::{Conn, DbResult};
 use crate::sql::Sql;
 use crate::{DataStore, Page, UpdateOutcome};
 use diesel::dsl::{exists, not, now};
 use diesel::prelude::*;
 use diesel::sql_types::{BigInt, Jsonb, Nullable, Text, Uuid};
 use diesel_async::RunQueryDsl;
+use musher_api::external::EventKey;
 use musher_common::{Error, ErrorKind, NexusId, SagaId};
 use musher_db_model::tables::{nexus_lease, saga};
 use musher_db_model::{NewSaga, Saga, SagaFence, SagaProgress, SagaState};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
 #[diesel::dsl::auto_type]
 fn held_by(fence: SagaFence) -> _ {
@@ -159,47 +158,35 @@ impl DataStore {
         .await
     }
 
-    /// Lists sagas.
+    /// Lists sagas, newest first.
     pub async fn saga_list(
         &self,
         state: Option<SagaState>,
-        page: &Page<SagaId>,
+        page: &Page<EventKey>,
     ) -> Result<Vec<Saga>, Error> {
         self.endings_flush().await;
+        let all = [SagaState::Running, SagaState::Unwinding, SagaState::Done, SagaState::Stuck];
         self.statement(async |conn| {
-            let mut query = saga::table.select(Saga::as_select()).into_boxed();
-            if let Some(state) = state {
-                query = query.filter(saga::state.eq(state));
+            // A query for each state, since the index is by that first.
+            let mut sagas: Vec<Saga> = Vec::new();
+            for state in all.into_iter().filter(|it| state.is_none_or(|wanted| wanted == *it)) {
+                let mut query = saga::table
+                    .filter(saga::state.eq(state))
+                    .order((saga::time_created.desc(), saga::id.desc()))
+                    .limit(page.limit.into())
+                    .select(Saga::as_select())
+                    .into_boxed();
+                if let Some(key) = page.after {
+                    let beyond = saga::time_created.lt(key.time).or(saga::id.lt(key.id));
+                    query = query.filter(saga::time_created.le(key.time)).filter(beyond);
+                }
+                sagas.extend(query.load(conn).await?);
             }
-            Ok(paginate!(query, page, saga::id).load(conn).await?)
-        })
-        .await
-    }
-
-    /// Makes a Nexus's lease last for `term` from now, by the database's clock.
-    pub async fn lease_renew(&self, nexus_id: NexusId, term: Duration) -> Result<(), Error> {
-        self.statement(async |conn| {
-            let expires = nexus_lease::time_expires.eq(from_now(term));
-            diesel::insert_into(nexus_lease::table)
-                .values((nexus_lease::nexus_id.eq(nexus_id), expires))
-                .on_conflict(nexus_lease::nexus_id)
-                .do_update()
-                .set(expires)
-                .execute(conn)
-                .await?;
-            Ok(())
-        })
-        .await
-    }
-
-    /// The Nexuses whose leases have not run out.
-    pub async fn nexuses_leased(&self) -> Result<Vec<NexusId>, Error> {
-        self.statement(async |conn| {
-            Ok(nexus_lease::table
-                .filter(nexus_lease::time_expires.gt(now))
-                .select(nexus_lease::nexus_id)
-                .load(conn)
-                .await?)
+            sagas.sort_by_key(|saga| std::cmp::Reverse((saga.time_created, saga.id)));
+            // One may have ended between two of the queries.
+            sagas.dedup_by_key(|saga| saga.id);
+            sagas.truncate(page.limit as usize);
+            Ok(sagas)
         })
         .await
     }

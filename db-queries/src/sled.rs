@@ -1,5 +1,6 @@
 //! Racks and sleds.
 
+use crate::datastore::{Conn, DbResult};
 use crate::instance::clock_timestamp;
 use crate::pagination::paginate;
 use crate::{DataStore, Page};
@@ -30,6 +31,12 @@ macro_rules! facts {
     };
 }
 pub(crate) use facts;
+
+/// Locks a sled's row, which also guards its pools and datasets.
+pub(crate) async fn lock(conn: &mut Conn, id: SledId) -> DbResult<Sled> {
+    let found = sled::table.find(id).select(Sled::as_select()).for_update().get_result(conn).await;
+    Ok(found.optional()?.ok_or_else(|| Error::not_found("sled", id))?)
+}
 
 pub(crate) fn require_storable(new: &SledRegistration) -> Result<(), Error> {
     for (field, text) in [("serial", &new.baseboard.serial), ("part", &new.baseboard.part)] {
@@ -123,7 +130,7 @@ impl DataStore {
     ) -> Result<ProvisionPolicy, Error> {
         self.transaction(async |conn| {
             let row = sled::table.find(id);
-            crate::storage::lock(conn, id).await?.require_in_service()?;
+            lock(conn, id).await?.require_in_service()?;
             let old = row.select(sled::provision_policy).get_result(conn).await?;
             if old != policy {
                 let changes = (

@@ -2,6 +2,7 @@
 
 use crate::datastore::{Conn, DbResult};
 use crate::pagination::paginate;
+use crate::sled::lock;
 use crate::{DataStore, Page, UpdateOutcome, dataset as datasets};
 use diesel::dsl::now;
 use diesel::prelude::*;
@@ -16,12 +17,6 @@ use musher_db_model::{
 /// The datasets that a pool is given when it is adopted.
 const STANDARD_DATASETS: [(&str, DatasetKind); 2] =
     [("disks", DatasetKind::Disks), ("images", DatasetKind::Images)];
-
-/// Locks a sled's row, which also guards its pools and datasets.
-pub(crate) async fn lock(conn: &mut Conn, id: SledId) -> DbResult<Sled> {
-    let found = sled::table.find(id).select(Sled::as_select()).for_update().get_result(conn).await;
-    Ok(found.optional()?.ok_or_else(|| Error::not_found("sled", id))?)
-}
 
 /// Marks a change to the storage that a locked sled should have.
 pub(crate) async fn raise_generation(conn: &mut Conn, locked: &Sled) -> DbResult<()> {
@@ -53,7 +48,12 @@ pub(crate) async fn read(conn: &mut Conn, id: SledId) -> DbResult<SledStorage> {
 }
 
 /// Returns false if the pool is another sled's.
-async fn adopt(conn: &mut Conn, sled_id: SledId, id: PoolId, facts: &PoolFacts) -> DbResult<bool> {
+pub(crate) async fn adopt(
+    conn: &mut Conn,
+    sled_id: SledId,
+    id: PoolId,
+    facts: &PoolFacts,
+) -> DbResult<bool> {
     let insert = diesel::insert_into(pool::table).values((
         pool::id.eq(id),
         pool::sled_id.eq(sled_id),

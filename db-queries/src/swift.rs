@@ -6,6 +6,7 @@
 
 use crate::datastore::DbError;
 use crate::sql::Sql;
+use crate::vmm::terminal_states;
 use crate::{DataStore, placement, quota, saga};
 use diesel::prelude::*;
 use diesel::result::{DatabaseErrorKind, Error as DieselError};
@@ -100,7 +101,7 @@ const READY: &str = "
     time_modified = $modified AND EXISTS (SELECT 1 FROM fence) AND NOT EXISTS (
         SELECT 1 FROM disk d JOIN volume v ON v.id = d.id WHERE d.instance_id = $id AND v.state <> 'ready')";
 
-const REPORT: &str = "
+const REPORT: &str = concat!("
     WITH $fence,
     owner AS (
         SELECT id FROM instance WHERE EXISTS (SELECT 1 FROM fence)
@@ -109,7 +110,7 @@ const REPORT: &str = "
     earlier AS (
         SELECT id, instance_id, state FROM vmm
         WHERE id = $vmm AND EXISTS (SELECT 1 FROM owner) AND generation < $generation
-            AND state NOT IN ('failed', 'destroyed', 'saga_unwound', 'retired')
+            AND state NOT IN ", terminal_states!(), "
         FOR UPDATE),
     noted AS (
         INSERT INTO instance_event (id, instance_id, kind, message)
@@ -117,7 +118,7 @@ const REPORT: &str = "
         WHERE $state = 'running' AND state <> 'running' RETURNING 1)
     UPDATE vmm SET generation = $generation, state = $state, reason = $reason, stop_ordered = $stop_ordered,
         migration_number = NULL, time_state_updated = clock_timestamp()
-    WHERE id = (SELECT id FROM earlier) RETURNING instance_id";
+    WHERE id = (SELECT id FROM earlier) RETURNING instance_id");
 
 const SETTLE: &str = "
     WITH $change, noted AS ($note),

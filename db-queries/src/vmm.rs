@@ -3,9 +3,11 @@
 use crate::datastore::{Conn, DbResult};
 use crate::instance::clock_timestamp;
 use crate::instance_state::lock_row;
+use crate::sql::Sql;
 use crate::{DataStore, UpdateOutcome, event, migration, placement};
 use diesel::dsl::{exists, not, now};
 use diesel::prelude::*;
+use diesel::sql_types::Uuid;
 use diesel_async::RunQueryDsl;
 use musher_api::vmm::VmmReport;
 use musher_common::{Error, InstanceId, SledId, VmmId};
@@ -147,14 +149,17 @@ impl DataStore {
     /// The gist of each VMM that a sled has not been seen to end.
     pub async fn vmm_briefs(&self, sled_id: SledId) -> Result<Vec<VmmBrief>, Error> {
         self.statement(async |conn| {
-            let live = vmm::table.inner_join(instance::table.on(instance::id.eq(vmm::instance_id)));
-            let live = live.filter(vmm::sled_id.eq(sled_id).and(vmm::time_deleted.is_null()));
-            Ok(live
-                .select((vmm::id, vmm::generation, vmm::state, instance::intent))
-                .load(conn)
-                .await?)
+            let live = vmm::table.filter(vmm::sled_id.eq(sled_id).and(vmm::time_deleted.is_null()));
+            Ok(live.select((vmm::id, vmm::generation, vmm::state)).load(conn).await?)
         })
         .await
+    }
+
+    /// The VMMs whose users have asked for a stop.
+    pub async fn vmms_unwanted(&self) -> Result<Vec<VmmId>, Error> {
+        // Written out, since a bound intent would not fit the partial index.
+        let unwanted = "SELECT active_vmm_id FROM instance WHERE active_vmm_id IS NOT NULL AND intent <> 'running'";
+        self.statement(async |conn| Ok(Sql::new(unwanted).giving::<Uuid>().load(conn).await?)).await
     }
 
     /// An instance's latest VMMs, newest first.
@@ -221,3 +226,23 @@ macro_rules! abandoned_vmms {
     };
 }
 use abandoned_vmms;
+
+/// [`VmmState::TERMINAL`], for statements that are written out.
+macro_rules! terminal_states {
+    () => {
+        "('failed', 'destroyed', 'saga_unwound', 'retired')"
+    };
+}
+pub(crate) use terminal_states;
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn statements_list_every_terminal_state() {
+        let mut listed: Vec<_> = terminal_states!().split('\'').skip(1).step_by(2).collect();
+        let mut states = super::VmmState::TERMINAL.map(|state| state.to_string());
+        listed.sort_unstable();
+        states.sort();
+        assert_eq!(listed, states);
+    }
+}

@@ -60,7 +60,7 @@ pub(crate) async fn insert(
     let (home, bytes) =
         (choose_home(&homes, quota, new.size_bytes, beside)?, new.size_bytes.as_i64());
     // Under its sled's lock, the dataset is either destroyed or expunged already, or will see this volume.
-    crate::storage::lock(conn, home.sled_id).await?;
+    crate::sled::lock(conn, home.sled_id).await?;
     let row = dataset::table.find(home.id).filter(dataset::destroy.eq(false).and(dataset::ready));
     if diesel::update(row)
         .set(dataset::allotted_bytes.eq(dataset::allotted_bytes + bytes))

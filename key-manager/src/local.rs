@@ -9,7 +9,7 @@ use musher_common::Epoch;
 use musher_common::files::{self, Survives};
 use std::fs::{self, File, Permissions};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 /// Reads the secrets, afresh each time, so that one which is put back is found without a restart.
@@ -87,7 +87,7 @@ impl LocalSecretMaker {
         }
         let secret = keys::random()?;
         let store = || {
-            fs::DirBuilder::new().recursive(true).mode(0o700).create(&self.0)?;
+            files::create_private_dir(&self.0)?;
             files::sync_folder_of(&self.0)?;
             files::replace(&self.0.join(epoch.to_string()), &secret[..], Survives::PowerCut)
         };

@@ -1,17 +1,18 @@
 //! Bringing a restored database and its sleds back together. `docs/backup.md` has the procedure.
-//!
-//! Each sled is asked before the database is, so this is also safe while a Nexus runs.
 
 use crate::{StartError, Tuning};
 use futures::{StreamExt, TryStreamExt};
-use musher_api::vmm::{ListedVmm, VmmOrder};
-use musher_api::volume::ListedVolume;
-use musher_common::{Error, ErrorKind, SledId, VmmId, logging};
-use musher_db_model::{Volume, VolumeState};
+use musher_api::storage::StoredStorage;
+use musher_api::vmm::{ListedVmm, ReportedState, VmmOrder};
+use musher_api::volume::{ListedVolume, VolumeReport};
+use musher_background_tasks::LEASE_TERM;
+use musher_common::{Error, ErrorKind, Generation, SledId, VmmId, logging};
+use musher_db_model::{VmmState, VolumeState};
 use musher_db_queries::DataStore;
 use musher_sagas::{Context, SledClient};
 use serde::Serialize;
-use std::collections::HashSet;
+use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::Instant;
@@ -27,6 +28,8 @@ const POLL: Duration = Duration::from_millis(100);
 pub struct Recovery {
     /// Sleds that are off, and are not to be asked.
     pub without: Vec<SledId>,
+    /// Sleds that are no longer where the database has them.
+    pub addresses: HashMap<SledId, SocketAddr>,
     /// Whether to end the guests and delete the volumes that the database has never heard of.
     pub discard_unknown: bool,
 }
@@ -46,7 +49,7 @@ pub struct Finding {
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum FindingKind {
-    /// A known instance was started or moved after the backup.
+    /// A known instance's guest was not as the database has it.
     GuestStopped,
     GuestUnknown,
     GuestDiscarded,
@@ -58,24 +61,57 @@ pub enum FindingKind {
 struct Survey {
     id: SledId,
     agent: SledClient,
-    /// The database's, from before the sled was asked.
-    expected: Vec<Volume>,
     vmms: Vec<ListedVmm>,
     volumes: Vec<ListedVolume>,
+    storage: StoredStorage,
+}
+
+impl Survey {
+    fn finding(
+        &self,
+        kind: FindingKind,
+        id: impl Into<Uuid>,
+        message: impl Into<String>,
+    ) -> Finding {
+        Finding { kind, sled_id: self.id, object_id: id.into(), message: message.into() }
+    }
+}
+
+/// Polls until `holds`, and says whether that came in time.
+async fn within(
+    patience: Duration,
+    holds: impl AsyncFn() -> Result<bool, Error>,
+) -> Result<bool, Error> {
+    let deadline = Instant::now() + patience;
+    while !holds().await? {
+        if Instant::now() > deadline {
+            return Ok(false);
+        }
+        tokio::time::sleep(POLL).await;
+    }
+    Ok(true)
 }
 
 impl Recovery {
-    /// Nothing is changed unless every sled answers. It can be run again.
+    /// Nothing is changed unless every sled answers and no Nexus runs. It can be run again.
     pub async fn run(&self, database_url: &str) -> Result<Vec<Finding>, StartError> {
-        let datastore = DataStore::connect(database_url).await?;
+        let datastore = &DataStore::connect(database_url).await?;
+        // A dump that was only just made holds leases that have yet to run out.
+        if !within(LEASE_TERM * 2, async || Ok(datastore.nexuses_leased().await?.is_empty()))
+            .await?
+        {
+            let message = "a Nexus is running on this database; stop every one first";
+            return Err(Error::new(ErrorKind::Conflict, message).into());
+        }
         let authority = Arc::new(datastore.authority().await?);
         let (context, _) =
-            crate::context(datastore, &authority, &Tuning::default(), &logging::discard())?;
+            crate::context(datastore.clone(), &authority, &Tuning::default(), &logging::discard())?;
         let surveys = self.survey(&context).await?;
-        context.datastore.storage_overtake().await?;
-        let mend = async |survey: Survey| {
-            let guests = self.mend_guests(&context.datastore, &survey).await?;
-            Ok::<_, Error>([guests, self.mend_volumes(&context.datastore, &survey).await?].concat())
+        datastore.sagas_abandon().await?;
+        let mend = async |sled: Survey| {
+            datastore.storage_overtake(sled.id, &sled.storage).await?;
+            let guests = self.mend_guests(datastore, &sled).await?;
+            Ok::<_, Error>([guests, self.mend_volumes(datastore, &sled).await?].concat())
         };
         Ok(futures::stream::iter(surveys)
             .map(mend)
@@ -86,23 +122,25 @@ impl Recovery {
 
     async fn survey(&self, context: &Context) -> Result<Vec<Survey>, Error> {
         let mut sleds = context.datastore.sleds_all().await?;
-        if let Some(id) = self.without.iter().find(|id| sleds.iter().all(|it| it.id != **id)) {
+        let mut named = self.without.iter().chain(self.addresses.keys());
+        if let Some(id) = named.find(|id| sleds.iter().all(|it| it.id != **id)) {
             return Err(Error::not_found("sled", id));
         }
         sleds.retain(|sled| !sled.expunged && !self.without.contains(&sled.id));
-        let surveys = futures::stream::iter(sleds).map(async |sled| {
-            let (id, expected) = (sled.id, context.datastore.volumes_on_sled(sled.id).await?);
-            let agent = context.client_of(sled);
-            let (vmms, volumes) = tokio::try_join!(agent.vmm_list(), agent.volume_list())?;
-            Ok::<_, Error>(Survey { id, agent, expected, vmms, volumes })
+        let surveys = futures::stream::iter(sleds).map(async |mut sled| {
+            sled.address = self.addresses.get(&sled.id).map_or(sled.address, SocketAddr::to_string);
+            let (id, agent) = (sled.id, context.client_of(sled));
+            let (vmms, volumes, storage) =
+                tokio::try_join!(agent.vmm_list(), agent.volume_list(), agent.storage_view())?;
+            Ok::<_, Error>(Survey { id, agent, vmms, volumes, storage })
         });
         let surveys: Vec<_> = surveys.buffered(MAX_SLEDS_AT_ONCE).collect().await;
-        let failures: Vec<_> = surveys.iter().filter_map(|it| it.as_ref().err()).collect();
+        let failures: Vec<_> =
+            surveys.iter().filter_map(|it| Some(it.as_ref().err()?.to_string())).collect();
         if failures.is_empty() {
             return surveys.into_iter().collect();
         }
-        let failures: Vec<_> = failures.into_iter().map(Error::to_string).collect();
-        let advice = "nothing was changed. Start each such agent or, if its host is off and will be expunged, add --without ID";
+        let advice = "nothing was changed. Start each such agent; or give its new --address; or, if its host is off and will be expunged, add --without ID";
         Err(Error::new(ErrorKind::SledUnreachable, failures.join("; ")).with_note(advice))
     }
 
@@ -111,46 +149,63 @@ impl Recovery {
         datastore: &DataStore,
         sled: &Survey,
     ) -> Result<Vec<Finding>, Error> {
-        let ids: Vec<_> = sled.vmms.iter().map(|vmm| vmm.vmm_id).collect();
-        let known: HashSet<_> = datastore.vmms_fetch(&ids).await?.iter().map(|it| it.id).collect();
+        let linked = datastore.instances_on_sled(sled.id).await?;
+        let linked: HashMap<_, _> =
+            linked.into_iter().filter_map(|it| Some((it.vmm.as_ref()?.id, it))).collect();
         let (mut findings, mut to_end) = (Vec::new(), Vec::new());
-        for ListedVmm { vmm_id, instance_id, report } in &sled.vmms {
-            if known.contains(vmm_id) {
-                if let Some(migration) = &report.migration {
-                    datastore.instance_overtake(*instance_id, migration.number).await?;
+        for listed @ ListedVmm { vmm_id, instance_id, report } in &sled.vmms {
+            let (kind, message) = match linked.get(vmm_id) {
+                // The database has missed a part of the migration, and could resume the wrong side.
+                Some(known)
+                    if known.instance.run.target_vmm_id.is_some()
+                        || report.state == ReportedState::Migrating =>
+                {
+                    (
+                        FindingKind::GuestStopped,
+                        format!(
+                            "\"{}\" was in a migration, and is now stopped",
+                            known.instance.name
+                        ),
+                    )
                 }
-                continue;
-            }
-            let (kind, message) = match datastore.instance_fetch(*instance_id).await {
-                _ if report.state.is_terminal() => {
-                    to_end.push(*vmm_id);
+                Some(known) => {
+                    // Its saga is gone, and the reaper would undo its start.
+                    if let Some(vmm) =
+                        known.vmm.as_ref().filter(|vmm| vmm.state == VmmState::Creating)
+                    {
+                        let _ = datastore.vmm_report(vmm, report).await?;
+                    }
+                    if let Some(migration) = &report.migration {
+                        datastore.instance_overtake(*instance_id, migration.number).await?;
+                    }
                     continue;
                 }
-                // Left running, it would be started a second time.
-                Ok(known) => (
-                    FindingKind::GuestStopped,
-                    format!(
-                        "\"{}\" was started or moved after the backup, and is now shut down",
-                        known.instance.name
+                None if report.state.is_terminal() => {
+                    to_end.push(listed);
+                    continue;
+                }
+                None => match datastore.instance_fetch(*instance_id).await {
+                    // Left running, it would be started a second time.
+                    Ok(known) => (
+                        FindingKind::GuestStopped,
+                        format!(
+                            "\"{}\" was started or moved after the backup, and is now stopped",
+                            known.instance.name
+                        ),
                     ),
-                ),
-                Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
-                Err(_) if self.discard_unknown => (
-                    FindingKind::GuestDiscarded,
-                    "it was created after the backup, and is now shut down".to_owned(),
-                ),
-                Err(_) => (
-                    FindingKind::GuestUnknown,
-                    "it was created after the backup, and runs on unmanaged".to_owned(),
-                ),
+                    Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+                    Err(_) if self.discard_unknown => (
+                        FindingKind::GuestDiscarded,
+                        "it was created after the backup, and is now stopped".into(),
+                    ),
+                    Err(_) => (
+                        FindingKind::GuestUnknown,
+                        "it was created after the backup, and runs on unmanaged".into(),
+                    ),
+                },
             };
-            to_end.extend((kind != FindingKind::GuestUnknown).then_some(vmm_id));
-            findings.push(Finding {
-                kind,
-                sled_id: sled.id,
-                object_id: *instance_id.as_uuid(),
-                message,
-            });
+            to_end.extend((kind != FindingKind::GuestUnknown).then_some(listed));
+            findings.push(sled.finding(kind, *instance_id, message));
         }
         end(sled, &to_end).await.map(|()| findings)
     }
@@ -160,69 +215,69 @@ impl Recovery {
         datastore: &DataStore,
         sled: &Survey,
     ) -> Result<Vec<Finding>, Error> {
-        let (ids, mut findings) = (Vec::from_iter(sled.volumes.iter().map(|it| it.id)), Vec::new());
-        let mut note = |kind, id: &Uuid, message: String| {
-            findings.push(Finding { kind, sled_id: sled.id, object_id: *id, message });
-        };
-        let rows = datastore.volumes_fetch(&ids).await?;
-        for ListedVolume { id, dataset_id, generation } in &sled.volumes {
-            match rows.iter().find(|row| row.id == *id) {
-                Some(row) if row.generation >= *generation => {}
-                Some(_) => datastore.volume_overtake(*id, *generation).await?,
+        let rows = datastore.volumes_on_sled(sled.id).await?;
+        let mut rows: HashMap<_, _> = rows.into_iter().map(|row| (row.id, row)).collect();
+        let mut findings = Vec::new();
+        for ListedVolume { id, dataset_id, generation, stage } in &sled.volumes {
+            let (kind, fate) = match rows.remove(id) {
+                Some(row) => {
+                    // A finished copy must not wait for a source that may be gone.
+                    let made = VolumeReport {
+                        stage: stage.clone(),
+                        generation: Generation::ZERO,
+                        export: None,
+                        trouble: None,
+                    };
+                    datastore.volume_report(&row, &made).await?;
+                    if row.generation < *generation {
+                        datastore.volume_overtake(*id, *generation).await?;
+                    }
+                    continue;
+                }
                 None if self.discard_unknown => {
                     sled.agent.volume_remove(*id, *dataset_id).await?;
-                    let message = "it was created after the backup, and is now deleted";
-                    note(FindingKind::VolumeDiscarded, id.as_uuid(), message.to_owned());
+                    (FindingKind::VolumeDiscarded, "is now deleted")
                 }
-                None => {
-                    let message =
-                        "it was created after the backup, and is kept but cannot be attached";
-                    note(FindingKind::VolumeUnknown, id.as_uuid(), message.to_owned());
-                }
-            }
+                None => (FindingKind::VolumeUnknown, "is kept but cannot be attached"),
+            };
+            findings.push(sled.finding(
+                kind,
+                *id,
+                format!("it was created after the backup, and {fate}"),
+            ));
         }
-        let lacking = sled
-            .expected
-            .iter()
-            .filter(|it| it.state == VolumeState::Ready && !ids.contains(&it.id));
-        let lacking = datastore.volumes_fetch(&Vec::from_iter(lacking.map(|it| it.id))).await?;
-        for volume in lacking.iter().filter(|volume| !volume.doomed) {
+        for volume in rows.values().filter(|it| it.state == VolumeState::Ready && !it.doomed) {
             let noun = if volume.is_snapshot { "snapshot or image" } else { "disk" };
             let message = format!("this {noun} was deleted after the backup; delete it again");
-            note(FindingKind::VolumeMissing, volume.id.as_uuid(), message);
+            findings.push(sled.finding(FindingKind::VolumeMissing, volume.id, message));
         }
         Ok(findings)
     }
 }
 
 /// Has guests shut down, kills those that do not, and returns once nothing is left of them.
-async fn end(sled: &Survey, ids: &[VmmId]) -> Result<(), Error> {
-    let none_left_within = async |counts: fn(&ListedVmm) -> bool| {
-        let deadline = Instant::now() + END_PATIENCE;
-        while !ids.is_empty()
-            && sled
-                .agent
-                .vmm_list()
-                .await?
-                .iter()
-                .any(|vmm| ids.contains(&vmm.vmm_id) && counts(vmm))
-        {
-            if Instant::now() > deadline {
-                return Ok(false);
-            }
-            tokio::time::sleep(POLL).await;
-        }
-        Ok::<_, Error>(true)
+async fn end(sled: &Survey, vmms: &[&ListedVmm]) -> Result<(), Error> {
+    let ids: Vec<VmmId> = vmms.iter().map(|vmm| vmm.vmm_id).collect();
+    let left = async || {
+        let listing = if ids.is_empty() { Vec::new() } else { sled.agent.vmm_list().await? };
+        Ok::<_, Error>(Vec::from_iter(listing.into_iter().filter(|vmm| ids.contains(&vmm.vmm_id))))
     };
-    for id in ids {
-        // One that refuses is killed below.
-        let _ = sled.agent.vmm_order(*id, VmmOrder::Stop).await;
+    for vmm in vmms {
+        // One that is paused cannot shut down, and one that refuses is killed below.
+        let is_paused = vmm.report.state == ReportedState::Migrating;
+        let _ = sled
+            .agent
+            .vmm_order(vmm.vmm_id, if is_paused { VmmOrder::Kill } else { VmmOrder::Stop })
+            .await;
     }
-    none_left_within(|vmm| !vmm.report.state.is_terminal()).await?;
-    for id in ids {
+    within(END_PATIENCE, async || {
+        Ok(left().await?.iter().all(|vmm| vmm.report.state.is_terminal()))
+    })
+    .await?;
+    for id in &ids {
         sled.agent.vmm_remove(*id).await?;
     }
-    if !none_left_within(|_| true).await? {
+    if !within(END_PATIENCE, async || Ok(left().await?.is_empty())).await? {
         let message = format!("sled {} cannot end a guest; reboot it, and run this again", sled.id);
         return Err(Error::new(ErrorKind::SledFailed, message));
     }

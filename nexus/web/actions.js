@@ -11,8 +11,15 @@ const ON_A_SLED = ["starting", "running", "rebooting", "migrating"];
 const order = ({ id, name }, verb, going) => () =>
   attempt(`${verb} ${name}`, `${going} ${name}`, () => call("POST", url`/v1/instances/${id}/${verb}`));
 
+// What a dialog needs. If its user has gone to another page meanwhile, that never comes.
+async function forThisPage(requests) {
+  const page = location.hash;
+  const answers = await Promise.all(requests);
+  return page === location.hash ? answers : new Promise(() => {});
+}
+
 async function migrate({ id, name }) {
-  const [sleds, { sled_id: here }] = await Promise.all([
+  const [sleds, { sled_id: here }] = await forThisPage([
     all("/v1/system/hardware/sleds"),
     call("GET", url`/musher/v1/instances/${id}/placement`),
   ]);
@@ -79,7 +86,7 @@ function bootDisk(name, image, gib) {
 }
 
 export async function createInstance(project) {
-  const images = (await Promise.all([all(url`/v1/images?project=${project.id}`), all("/v1/images")])).flat();
+  const images = (await forThisPage([all(url`/v1/images?project=${project.id}`), all("/v1/images")])).flat();
   const number = (name, value, step, max) => ({ name, type: "number", value, min: step, step, max, required: true });
   dialog({
     title: "New instance",

@@ -9,13 +9,14 @@ form.addEventListener("submit", async (event) => {
   event.preventDefault();
   outcome.textContent = "";
   try {
-    // Someone who is logged in to the console stays so.
-    const hadSession = await call("GET", "/v1/me").then(() => true, () => false);
+    const whoAmI = () => call("GET", "/v1/me").then((me) => me.id, () => null);
+    const before = await whoAmI();
     await logIn(form.elements.username.value, form.elements.password.value);
     try {
       await call("POST", "/device/confirm", { user_code: form.elements.code.value });
     } finally {
-      if (!hadSession) await call("POST", "/v1/logout");
+      // Someone who is logged in to the console stays so, but never becomes someone else.
+      if (before === null || before !== (await whoAmI())) await call("POST", "/v1/logout");
     }
     form.hidden = true;
     outcome.textContent = "Confirmed. You can go back to your terminal.";

@@ -43,7 +43,7 @@ export function sagasPage(state = "running") {
     load: async () => [
       heading("Sagas"),
       h("nav", { class: "choices", "aria-label": "States" }, ["running", "unwinding", "stuck", "done"].map(link)),
-      table((await pager.load()).sort((a, b) => Date.parse(b.time_created) - Date.parse(a.time_created)), {
+      table(await pager.load(), {
         Saga: (saga) => h("span", { title: saga.id }, saga.name),
         Subject: subject,
         State: (saga) => [stateOf(saga), lines(saga.error ? [saga.error] : [])],

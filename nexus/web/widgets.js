@@ -106,6 +106,8 @@ export function form(content, buttons, submit) {
 
 // A modal form. With `danger`, Enter alone cancels it.
 export function dialog({ title, content, verb, danger, submit }) {
+  // A double click asks twice.
+  if (document.querySelector("dialog[open]")) return;
   const cancel = h("button", { type: "button", autofocus: danger, onclick: () => element.close() }, "Cancel");
   const go = h("button", { class: danger ? "primary danger" : "primary" }, verb);
   const body = form(content, [go, cancel], async (values) => {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 /// The disk create saga's parameters.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct DiskCreate {
+pub(crate) struct DiskCreate {
     pub(crate) disk_id: DiskId,
 }
 

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 /// The create saga's parameters.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct InstanceCreate {
+pub(crate) struct InstanceCreate {
     pub(crate) instance_id: InstanceId,
     /// The VMM to start it in, if it is to be started.
     vmm_id: Option<VmmId>,

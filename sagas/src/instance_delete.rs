@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 /// The delete saga's parameters.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct InstanceDelete {
+pub(crate) struct InstanceDelete {
     pub(crate) instance_id: InstanceId,
     seen: Generation,
 }

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 /// The migrate saga's parameters.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct InstanceMigrate {
+pub(crate) struct InstanceMigrate {
     pub(crate) instance_id: InstanceId,
     seen: Generation,
     target_id: VmmId,

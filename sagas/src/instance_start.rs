@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 /// The start saga's parameters.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct InstanceStart {
+pub(crate) struct InstanceStart {
     pub(crate) instance_id: InstanceId,
     pub(crate) vmm_id: VmmId,
     pub(crate) cause: StartCause,

@@ -17,13 +17,13 @@ const CONSOLE_PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
 
 /// The update saga's parameters.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct InstanceUpdate {
+pub(crate) struct InstanceUpdate {
     pub(crate) instance_id: InstanceId,
 }
 
 impl Executor {
     /// Unlinks an instance's ended VMMs, frees what they held, and decides what it becomes.
-    pub async fn instance_update(&self, instance_id: InstanceId) -> Result<(), Error> {
+    pub(crate) async fn instance_update(&self, instance_id: InstanceId) -> Result<(), Error> {
         self.run(Saga::InstanceUpdate(InstanceUpdate { instance_id })).await
     }
 }

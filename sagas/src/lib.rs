@@ -24,16 +24,16 @@ mod volumes;
 mod wakeups;
 
 pub use context::Context;
-pub use disk_create::DiskCreate;
+pub(crate) use disk_create::DiskCreate;
 pub use executor::{Executor, Recovery};
-pub use instance_create::InstanceCreate;
-pub use instance_delete::InstanceDelete;
-pub use instance_migrate::InstanceMigrate;
-pub use instance_start::InstanceStart;
-pub use instance_update::InstanceUpdate;
+pub(crate) use instance_create::InstanceCreate;
+pub(crate) use instance_delete::InstanceDelete;
+pub(crate) use instance_migrate::InstanceMigrate;
+pub(crate) use instance_start::InstanceStart;
+pub(crate) use instance_update::InstanceUpdate;
 pub use orders::Delivery;
 pub use sled_client::SledClient;
-pub use snapshot_create::SnapshotCreate;
+pub(crate) use snapshot_create::SnapshotCreate;
 pub use wakeups::{Concern, Wakeup, Wakeups};
 
 use serde::{Deserialize, Serialize};
@@ -44,11 +44,12 @@ use uuid::Uuid;
 #[serde(rename_all = "snake_case", tag = "saga")]
 #[strum_discriminants(
     name(SagaKind),
+    vis(pub),
     doc = "Which saga something is.",
     derive(strum::EnumIter, strum::IntoStaticStr),
     strum(serialize_all = "snake_case")
 )]
-pub enum Saga {
+pub(crate) enum Saga {
     InstanceCreate(InstanceCreate),
     InstanceStart(InstanceStart),
     InstanceUpdate(InstanceUpdate),
@@ -84,7 +85,7 @@ impl Saga {
     }
 
     /// The names of its steps, in order.
-    pub fn step_names(self) -> Vec<&'static str> {
+    pub(crate) fn step_names(self) -> Vec<&'static str> {
         self.steps().iter().map(|step| step.name).collect()
     }
 

@@ -3,7 +3,7 @@
 use musher_api::client::{self, CallError, sled::Client};
 use musher_api::quorum::{QuorumOrders, QuorumReport};
 use musher_api::sled::ClockReading;
-use musher_api::storage::{StorageConfig, StorageReport};
+use musher_api::storage::{StorageConfig, StorageReport, StoredStorage};
 use musher_api::vmm::{ConsoleOutput, ConsoleRange, ListedVmm, VmmOrder, VmmReport, VmmSpec};
 use musher_api::volume::{ListedVolume, VolumeConfig, VolumeReport};
 use musher_common::time::TimeConfig;
@@ -68,6 +68,11 @@ impl SledClient {
     /// nothing of how the sled answers for its VMMs, so this records no contact.
     pub async fn storage_ensure(&self, config: &StorageConfig) -> Result<StorageReport, Error> {
         self.translate(self.client.storage_ensure(self.sled.id.as_uuid(), config).await)
+    }
+
+    /// The storage configuration that the sled was last sent.
+    pub async fn storage_view(&self) -> Result<StoredStorage, Error> {
+        self.translate(self.client.storage_view(self.sled.id.as_uuid()).await)
     }
 
     /// Brings the sled up to date with its rack's epochs.

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 /// The snapshot create saga's parameters.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct SnapshotCreate {
+pub(crate) struct SnapshotCreate {
     pub(crate) snapshot_id: SnapshotId,
     disk_id: DiskId,
     finalize: bool,

@@ -8,7 +8,7 @@ mod storage;
 mod volumes;
 
 pub use storage::SimStorage;
-pub use volumes::SimVolumes;
+pub(crate) use volumes::SimVolumes;
 
 use dropshot::HttpServer;
 pub use hypervisor::{GuestView, SimHypervisor};

@@ -20,7 +20,7 @@ struct Volume {
 }
 
 /// The simulated volume backend. Each volume is a small file, so that it outlives the agent.
-pub struct SimVolumes {
+pub(crate) struct SimVolumes {
     dir: PathBuf,
     /// No copy ends while this is set.
     held: watch::Sender<bool>,
@@ -33,7 +33,7 @@ fn export_of(volume_id: VolumeId, generation: Generation) -> Export {
 
 impl SimVolumes {
     /// Takes over the volumes in `state_dir`.
-    pub fn open(state_dir: &Path) -> io::Result<Self> {
+    pub(crate) fn open(state_dir: &Path) -> io::Result<Self> {
         let dir = state_dir.join("sim-volumes");
         std::fs::create_dir_all(&dir).map_err(files::at(&dir))?;
         Ok(Self { dir, held: watch::Sender::new(false), interruptions: watch::Sender::new(()) })

@@ -74,7 +74,7 @@ impl Config {
     }
 
     /// Where the sled listens for the others of its rack.
-    pub fn peer_address(&self) -> SocketAddr {
+    pub(crate) fn peer_address(&self) -> SocketAddr {
         let port = self.peer_port.map_or(self.address.port().saturating_add(1), NonZeroU16::get);
         SocketAddr::new(self.address.ip(), port)
     }

@@ -43,6 +43,10 @@ pub struct Console {
     closed: CancellationToken,
 }
 
+fn fits_its_offset(output: &ConsoleOutput) -> bool {
+    (output.data.len() as u64..1 << 62).contains(&output.last_byte_offset)
+}
+
 impl Console {
     /// Opens the output at `path`. What users type comes out of the receiver.
     pub fn open(path: &Path) -> io::Result<(Arc<Self>, mpsc::Receiver<Vec<u8>>)> {
@@ -55,10 +59,10 @@ impl Console {
         let earlier_file = path.with_added_extension(EARLIER_EXTENSION);
         let stored = files::read_if_present(&earlier_file)?.unwrap_or_default();
         let (end, data) = stored.split_first_chunk().unwrap_or((&[0; 8], &[]));
-        let earlier = Mutex::new(ConsoleOutput {
-            data: data.to_vec(),
-            last_byte_offset: u64::from_be_bytes(*end),
-        });
+        let earlier =
+            ConsoleOutput { data: data.to_vec(), last_byte_offset: u64::from_be_bytes(*end) };
+        let nothing = ConsoleOutput { data: Vec::new(), last_byte_offset: 0 };
+        let earlier = Mutex::new(if fits_its_offset(&earlier) { earlier } else { nothing });
         let (input, typed) = mpsc::channel(4);
         let streams = Arc::new(Semaphore::new(MAX_STREAMS));
         Ok((
@@ -84,7 +88,7 @@ impl Console {
 
     /// Puts what the guest wrote on another sled before what it has written here.
     pub(crate) fn inherit(&self, earlier: ConsoleOutput) -> io::Result<()> {
-        if !(earlier.data.len() as u64..1 << 62).contains(&earlier.last_byte_offset) {
+        if !fits_its_offset(&earlier) {
             return Err(io::Error::other("the output does not fit its offset"));
         }
         let mut current = self.earlier.lock();
@@ -239,5 +243,15 @@ mod tests {
                 .unwrap();
             assert_eq!((&output.data[..], output.last_byte_offset), (text.as_bytes(), end));
         }
+    }
+
+    #[test]
+    fn a_damaged_file_of_earlier_output_counts_as_none() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("console");
+        std::fs::write(path.with_added_extension(EARLIER_EXTENSION), [0xff; 12]).unwrap();
+        let (console, _) = Console::open(&path).unwrap();
+        console.print(b"up").unwrap();
+        assert_eq!(console.read(ConsoleRange::default()).unwrap().data, b"up");
     }
 }

@@ -14,7 +14,7 @@ use dropshot::{
 use musher_api::extract::{Body, Path, Query, Upgrade};
 use musher_api::quorum::{QuorumOrders, QuorumReport};
 use musher_api::sled::{ClockReading, ShutOut, SledApi, SledPath};
-use musher_api::storage::{StorageConfig, StorageReport};
+use musher_api::storage::{StorageConfig, StorageReport, StoredStorage};
 use musher_api::vmm::{
     ConsoleOffset, ConsoleOutput, ConsoleRange, ListedVmm, SshAddress, VmmOrder, VmmPath,
     VmmReport, VmmSpec,
@@ -137,6 +137,14 @@ impl SledApi for Handlers {
             let _permit = permit;
             Ok(console.stream(socket.into_inner(), offset).await?)
         })
+    }
+
+    async fn storage_view(
+        rqctx: Request,
+        path: Path<SledPath>,
+    ) -> Result<HttpResponseOk<StoredStorage>, HttpError> {
+        admit(&rqctx, path, |path| path.sled_id).await?;
+        Ok(HttpResponseOk(rqctx.context().storage.stored().await?))
     }
 
     async fn storage_ensure(

@@ -8,7 +8,6 @@ use musher_common::{JoinToken, RackId, SledId, Token};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -55,7 +54,7 @@ pub struct Identity {
     /// The bearer token of its calls to Nexus.
     pub credential: Token,
     pub keychain: Arc<Keychain>,
-    pub trust: Trust,
+    pub(crate) trust: Trust,
     dir: PathBuf,
     shutting_out: Arc<parking_lot::Mutex<()>>,
 }
@@ -70,7 +69,7 @@ fn prepare(dir: &Path, sled_id: SledId) -> Result<(Card, PrivateKey), JoinError>
         let pem = std::fs::read_to_string(dir.join(KEY)).map_err(files::at(&dir.join(KEY)))?;
         return Ok((card, PrivateKey::from_pem(&pem)?));
     }
-    std::fs::DirBuilder::new().recursive(true).mode(0o700).create(dir).map_err(files::at(dir))?;
+    files::create_private_dir(dir)?;
     files::sync_folder_of(dir)?;
     let card = Card { sled_id, credential: Token::random(), rack_id: None };
     let key = PrivateKey::generate()?;
@@ -121,7 +120,7 @@ impl Identity {
         Welcome { rack_id, authority, own }: Welcome,
     ) -> Result<Self, JoinError> {
         let dir = state_dir.join(DIR);
-        std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&dir)?;
+        files::create_private_dir(&dir)?;
         save(&dir, KEY, key.expose_pem())?;
         save(&dir, AUTHORITY, tls::to_pem(&authority.into()))?;
         save(&dir, CERTIFICATE, tls::to_pem(&own.certificate.into()))?;

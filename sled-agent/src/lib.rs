@@ -6,6 +6,7 @@
 pub mod backend;
 mod config;
 pub mod console;
+mod detached;
 mod dispatcher;
 mod http;
 mod identity;

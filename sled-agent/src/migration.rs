@@ -29,7 +29,7 @@ impl Record {
     }
 }
 
-fn report(number: Generation, state: MigrationState) -> MigrationReport {
+pub(crate) fn report(number: Generation, state: MigrationState) -> MigrationReport {
     MigrationReport { number, state, address: None, reason: None }
 }
 

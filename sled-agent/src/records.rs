@@ -40,12 +40,7 @@ pub(crate) struct Record {
 
 impl Record {
     pub(crate) fn new(spec: VmmSpec) -> Self {
-        let pending = |number| MigrationReport {
-            number,
-            state: MigrationState::Pending,
-            address: None,
-            reason: None,
-        };
+        let pending = |number| crate::migration::report(number, MigrationState::Pending);
         let migration = spec.incoming.map(|it| (Role::Target, pending(it.migration)));
         Self { spec, launched: false, owed: None, ending: None, migration }
     }

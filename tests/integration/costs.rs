@@ -21,8 +21,7 @@ const CROWD: &str = "
     INSERT INTO instance_event (id, instance_id, kind, message) SELECT id, id, 'created', '' FROM crowd;
     INSERT INTO saga (id, name, subject_id, params, steps, owner_id, state) SELECT id, '', id, '{}', '[]', id, 'done' FROM crowd;
     INSERT INTO audit_entry (id, address, operation, path) SELECT id, '', '', '' FROM crowd;
-    INSERT INTO access_token (id, token_hash, user_id, is_session) SELECT id, sha256(id::TEXT::BYTEA), id, false FROM crowd;
-    ANALYZE";
+    INSERT INTO access_token (id, token_hash, user_id, is_session) SELECT id, sha256(id::TEXT::BYTEA), id, false FROM crowd";
 
 /// The most rows that one step of a plan has read.
 fn most_rows_read(node: &Value) -> f64 {
@@ -45,7 +44,6 @@ fn explained() -> Vec<(String, f64)> {
 #[tokio::test]
 async fn among_many_instances_no_usual_call_or_task_scans_a_table() {
     let mut rack = Rack::new().await;
-    rack.db.execute(CROWD).await;
     for setting in [
         "session_preload_libraries = auto_explain",
         "auto_explain.log_min_duration = 0",
@@ -55,7 +53,18 @@ async fn among_many_instances_no_usual_call_or_task_scans_a_table() {
         rack.db.execute(&format!("ALTER DATABASE {} SET {setting}", rack.db.name)).await;
     }
     rack.restart_nexus().await;
-    // The server settles on a statement's plan at its sixth run.
+    // The server settles on a statement's plan at its sixth run, and keeps it while the tables grow.
+    let early = rack.stopped("early").await;
+    for round in 0..14 {
+        if round == 12 {
+            rack.db.execute(CROWD).await;
+        }
+        rack.start(early).await.unwrap();
+        rack.wait(early, Running).await;
+        rack.stop(early).await.unwrap();
+        rack.wait(early, Stopped).await;
+    }
+    rack.db.execute("ANALYZE").await;
     for round in 0..12 {
         let disk = created(&format!("data{round}"), MIB, blank());
         let id = rack.try_create("web", |body| body.disks(vec![disk])).await.unwrap().id;
@@ -68,6 +77,7 @@ async fn among_many_instances_no_usual_call_or_task_scans_a_table() {
             "/v1/instances/web?project=demo",
             "/v1/utilization",
             "/musher/v1/audit",
+            "/musher/v1/sagas",
             "/v1/disks?project=demo",
         ] {
             rack.get::<Value>(path).await;

@@ -39,7 +39,7 @@ fn every_link_leads_to_a_file_and_a_heading() {
 
 #[test]
 fn the_api_page_has_every_route() {
-    let page = include_str!("../../docs/api.md");
+    let page = include_str!("../../docs/api.md").replace("```", "");
     let openapi: Value = serde_json::from_str(musher_api::external::OPENAPI).unwrap();
     let without_variables = |path: &str| -> String { path.split(['{', '}']).step_by(2).collect() };
     for (path, operations) in openapi["paths"].as_object().unwrap() {
@@ -48,6 +48,8 @@ fn the_api_page_has_every_route() {
             let is_named = page.contains(&format!("`{name}`"));
             let has_path = |it: &str| {
                 page.split('`')
+                    .skip(1)
+                    .step_by(2)
                     .any(|code| without_variables(code).split([' ', '?']).any(|word| word == it))
             };
             let is_there = match path.strip_prefix("/v1/") {

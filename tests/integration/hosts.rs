@@ -1,4 +1,4 @@
-//! `docs/rack.md`, followed on three hosts that are network namespaces.
+//! `docs/deploying.md`, followed on three hosts that are network namespaces.
 
 use crate::harness::logs::{PASSWORD, assert_no_secret, assert_no_secret_in_files};
 use crate::harness::namespace::{in_own_network, sh};
@@ -130,7 +130,7 @@ fn blocks(replacements: &[(&str, String)]) -> Vec<(&'static str, String)> {
         let lines = lines.replace("\\\n", "");
         (place, replacements.iter().fold(lines, |lines, (from, to)| lines.replace(from, to)))
     };
-    include_str!("../../docs/rack.md").split("```sh\n").skip(1).map(block).collect()
+    include_str!("../../docs/deploying.md").split("```sh\n").skip(1).map(block).collect()
 }
 
 async fn assert_reaches(api: &Api, from: Uuid, to: Uuid) {

@@ -31,7 +31,7 @@ const EXPECTED: &[([u16; 7], &str)] = &[
     (
         [SHUT, SHUT, SHUT, SHUT, SHUT, SHUT, LET_IN],
         "vmm_list vmm_register vmm_order vmm_remove console_read console_stream console_inherit ssh_address_view
-         storage_ensure volume_list volume_ensure volume_remove volume_write sleds_shut_out quorum_ensure time_ensure",
+         storage_view storage_ensure volume_list volume_ensure volume_remove volume_write sleds_shut_out quorum_ensure time_ensure",
     ),
 ];
 

@@ -375,3 +375,24 @@ async fn a_saga_is_adopted_only_once_its_lease_ends_and_its_former_owner_is_fenc
     assert_eq!(rack.db.count("saga WHERE error IS NOT NULL OR state <> 'done'").await, 0);
     assert_eq!((rack.state(id).await, rack.db.count("vmm").await), (Running, 1));
 }
+
+#[tokio::test]
+async fn sagas_are_listed_newest_first_whatever_their_states_and_across_pages() {
+    let rack = Rack::new().await;
+    let mut ids = Vec::new();
+    for name in ["a", "b", "c", "d", "e"] {
+        ids.insert(0, rack.stopped(name).await);
+    }
+    rack.db
+        .execute(&format!("UPDATE saga SET state = 'stuck' WHERE subject_id = '{}'", ids[2]))
+        .await;
+    let (mut listed, mut query) = (Vec::new(), String::new());
+    loop {
+        let page: dropshot::ResultsPage<Saga> =
+            rack.get(&format!("/musher/v1/sagas?limit=2{query}")).await;
+        listed.extend(page.items.iter().map(|saga| saga.subject_id));
+        let Some(token) = page.next_page else { break };
+        query = format!("&page_token={token}");
+    }
+    assert_eq!(listed, ids);
+}

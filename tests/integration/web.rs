@@ -67,6 +67,8 @@ async fn an_instance_is_taken_through_its_life_by_keyboard() {
     browser.shows("#notices", "Rebooting web").await;
     rack.wait(id, Running).await;
     let source = rack.sled_of(id).await.id;
+    // Or else a late answer could show it rebooting, just as the key is pressed.
+    browser.reload().await;
     browser.activate("Migrate web").await;
     browser.activate("Migrate").await;
     eventually("it has moved", async || rack.sled_of(id).await.id != source).await;
@@ -138,7 +140,7 @@ async fn an_operator_sees_the_rack_and_its_troubles() {
         rack.disk_create(name, size.min(100 * GIB), blank()).await.unwrap();
     }
     let sled_2 = format!("[data-key='{}']", rack.sleds[2].id);
-    browser.shows(&sled_2, "reachable synchronised unlocked").await;
+    assert_eq!(browser.text(&format!("{sled_2} .flags")).await, "reachable synchronised unlocked");
     assert_eq!(
         browser.text(&format!("{sled_2} .chip")).await.split(' ').count(),
         rack.sleds[2].guests().await.len()

@@ -100,7 +100,7 @@ impl Secrets {
     }
 
     /// The epochs that have a secret, in order.
-    pub fn epochs(&self) -> impl Iterator<Item = Epoch> {
+    pub(crate) fn epochs(&self) -> impl Iterator<Item = Epoch> {
         self.by_epoch.keys().copied()
     }
 

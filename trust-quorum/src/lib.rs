@@ -18,8 +18,9 @@ mod tests;
 
 pub use crypto::Secrets;
 pub use message::{Envelope, Message};
-pub use musher_common::quorum::{
-    Alarm, Commit, Coordination, MAX_MEMBERS, MIN_MEMBERS, Refusal, Request, ShareProgress, Status,
-};
+#[cfg(test)]
+use musher_common::quorum::MIN_MEMBERS;
+use musher_common::quorum::{Alarm, Commit, Coordination, MAX_MEMBERS, Refusal, Request};
+pub use musher_common::quorum::{ShareProgress, Status};
 pub use node::{Effects, Node};
 pub use state::{PersistentState, StateError};

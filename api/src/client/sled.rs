@@ -20,6 +20,7 @@ progenitor::generate_api!(
         ListedVmm = crate::vmm::ListedVmm,
         StorageConfig = crate::storage::StorageConfig,
         StorageReport = crate::storage::StorageReport,
+        StoredStorage = crate::storage::StoredStorage,
         DatasetName = musher_common::DatasetName,
         Name = musher_common::Name,
         VmmOrder = crate::vmm::VmmOrder,

@@ -41,7 +41,7 @@ use dropshot::{
     HttpResponseOk, HttpResponseUpdatedNoContent, RequestContext, ResultsPage,
     WebsocketEndpointResult,
 };
-use musher_common::{DatasetId, InstanceId, PoolId, RackId, SagaId, SledId, TokenId, UserId};
+use musher_common::{DatasetId, InstanceId, PoolId, RackId, SledId, TokenId, UserId};
 
 /// This API's description.
 pub const OPENAPI: &str = include_str!("../../openapi/external.json");
@@ -316,11 +316,11 @@ pub trait ExternalApi {
         path: Path<TaskPath>,
     ) -> Result<HttpResponseAccepted<Task>, HttpError>;
 
-    /// List sagas.
+    /// List sagas, newest first.
     #[endpoint { method = GET, path = "/musher/v1/sagas" }]
     async fn saga_list(
         rqctx: RequestContext<Self::Context>,
-        page: PageQuery<SagaScan, SagaId>,
+        page: PageQuery<SagaScan, EventKey>,
     ) -> Result<HttpResponseOk<ResultsPage<Saga>>, HttpError>;
 
     /// Compare the tables with each other and with the sleds.

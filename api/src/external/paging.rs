@@ -86,7 +86,7 @@ pub struct NamedKey {
     pub id: Uuid,
 }
 
-/// A place in an instance's history.
+/// A place in a list that is in order of time.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct EventKey {
     /// Nanoseconds span only the years 1677 to 2262, all of which the database accepts.

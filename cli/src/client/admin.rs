@@ -1,10 +1,11 @@
 //! `musher admin`.
 
 use super::Api;
-use super::instance::{Target, choice};
+use super::choice;
+use super::instance::Target;
 use crate::output::{Output, Row, cells, fields, or_dash, spinner, table, time};
 use crate::schema::Database;
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use musher_api::external::{
     AuditEntry, InstanceRecord, Saga, SagaState, Task, TaskRun, Violation, VmmRecord,
 };
@@ -12,6 +13,7 @@ use musher_common::{SledId, Token};
 use musher_db_queries::DataStore;
 use musher_nexus::{Finding, Recovery};
 use std::io::{Write, stdout};
+use std::net::SocketAddr;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -37,17 +39,25 @@ pub(crate) enum Command {
     },
     /// Make a token for the built-in administrator, directly in the database
     Token(Database),
-    /// Make a database that was restored from a backup agree with the sleds; run it before any Nexus
+    /// Make a database that was restored from a backup agree with the sleds, while no Nexus runs
     Recover {
         #[command(flatten)]
         database: Database,
         /// A sled whose host is off, and which you will expunge
         #[arg(long, value_name = "ID")]
         without: Vec<SledId>,
+        /// A sled whose agent has moved since the backup
+        #[arg(long, value_name = "ID=IP:PORT", value_parser = moved_sled)]
+        address: Vec<(SledId, SocketAddr)>,
         /// Shut down the guests and DELETE the disks that were created after the backup
         #[arg(long)]
         discard_unknown: bool,
     },
+}
+
+fn moved_sled(text: &str) -> Result<(SledId, SocketAddr)> {
+    let (id, address) = text.split_once('=').context("expected ID=IP:PORT")?;
+    Ok((id.parse()?, address.parse()?))
 }
 
 impl Command {
@@ -68,7 +78,7 @@ impl Command {
             Self::Sagas { state } => {
                 let api = Api::find()?;
                 let mut sagas = api.all(api.saga_list_stream(None, state.as_ref())).await?;
-                sagas.sort_by_key(|saga| saga.time_created);
+                sagas.reverse();
                 out.list(&sagas)
             }
             Self::Instance(Target { instance, project }) => {
@@ -85,10 +95,12 @@ impl Command {
                 out.list(&entries)
             }
             Self::Check => check(&Api::find()?, out).await,
-            Self::Recover { database, without, discard_unknown } => {
+            Self::Recover { database, without, address, discard_unknown } => {
                 let waiting = spinner("asking the sleds".to_owned())?;
                 let found =
-                    Recovery { without, discard_unknown }.run(&database.database_url).await?;
+                    Recovery { without, addresses: address.into_iter().collect(), discard_unknown }
+                        .run(&database.database_url)
+                        .await?;
                 drop(waiting);
                 match found.is_empty() {
                     true => out.message(&found, "the sleds agree with the database"),

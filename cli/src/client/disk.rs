@@ -1,4 +1,4 @@
-//! `musher disk` and `musher snapshot`.
+//! `musher disk`.
 
 use super::Api;
 use crate::output::{Output, Row, cells, fields, or_dash, spinner, time};
@@ -21,16 +21,16 @@ pub(crate) struct Which {
 
 #[derive(clap::Args)]
 pub(crate) struct New {
-    name: Name,
+    pub(super) name: Name,
     /// The project to create it in
     #[arg(long)]
-    project: NameOrId,
+    pub(super) project: NameOrId,
     /// Free text
     #[arg(long, default_value = "", hide_default_value = true)]
-    description: Description,
+    pub(super) description: Description,
     /// Wait until its data has been copied
     #[arg(long)]
-    wait: bool,
+    pub(super) wait: bool,
 }
 
 #[derive(clap::Args)]
@@ -83,35 +83,13 @@ pub(crate) enum DiskCommand {
     Detach(Attachment),
 }
 
-#[derive(clap::Subcommand)]
-pub(crate) enum SnapshotCommand {
-    /// List a project's snapshots
-    List {
-        /// Its name or ID
-        #[arg(long)]
-        project: NameOrId,
-    },
-    /// Take a snapshot of a disk, even one in use
-    Create {
-        #[command(flatten)]
-        new: New,
-        /// Its name or ID
-        #[arg(long)]
-        disk: NameOrId,
-    },
-    /// Show a snapshot
-    View(Which),
-    /// Delete a snapshot
-    Delete(Which),
-}
-
 /// Something whose data takes time to copy.
 pub(super) trait Copied {
     /// Whether the copy is over. It is an error if that failed.
     fn is_made(&self) -> Result<bool>;
 }
 
-fn fault(fault: &Option<String>) -> String {
+pub(super) fn fault(fault: &Option<String>) -> String {
     or_dash(fault.as_deref().map(crate::output::printable))
 }
 
@@ -124,18 +102,6 @@ impl Copied for Disk {
             fault(&self.fault)
         );
         Ok(self.state != DiskState::Creating)
-    }
-}
-
-impl Copied for Snapshot {
-    fn is_made(&self) -> Result<bool> {
-        ensure!(
-            self.state != SnapshotState::Faulted,
-            "snapshot {} is faulted: {}",
-            self.name,
-            fault(&self.fault)
-        );
-        Ok(self.state != SnapshotState::Creating)
     }
 }
 
@@ -218,36 +184,6 @@ impl DiskCommand {
     }
 }
 
-impl SnapshotCommand {
-    pub(super) async fn run(self, api: &Api, out: Output) -> Result<()> {
-        match self {
-            Self::List { project } => {
-                out.list(&api.all(api.snapshot_list_stream(None, Some(&project), None)).await?)
-            }
-            Self::Create { new: New { name, project, description, wait }, disk } => {
-                let snapshot = api.get(
-                    api.snapshot_create(&project, &SnapshotCreate { name, description, disk })
-                        .await,
-                )?;
-                let id = snapshot.id.into();
-                out.one(&if wait {
-                    until_made(snapshot, async || api.get(api.snapshot_view(&id, None).await))
-                        .await?
-                } else {
-                    snapshot
-                })
-            }
-            Self::View(Which { key, project }) => {
-                out.one(&api.get(api.snapshot_view(&key, project.as_ref()).await)?)
-            }
-            Self::Delete(Which { key, project }) => {
-                api.get(api.snapshot_delete(&key, project.as_ref()).await)?;
-                out.deleted("snapshot", &key)
-            }
-        }
-    }
-}
-
 fn holder(disk: &Disk) -> String {
     or_dash(if let DiskState::Attached { instance } = disk.state { Some(instance) } else { None })
 }
@@ -275,22 +211,5 @@ impl Row for Disk {
 
     fn cells(&self) -> Vec<String> {
         cells![self.name, <&str>::from(self.state), self.size, self.id, holder(self)]
-    }
-}
-
-impl Row for Snapshot {
-    const COLUMNS: &'static [&'static str] =
-        &["name", "state", "size", "id", "taken", "disk", "fault"];
-
-    fn cells(&self) -> Vec<String> {
-        cells![
-            self.name,
-            self.state,
-            self.size,
-            self.id,
-            time(self.time_created),
-            self.disk_id,
-            fault(&self.fault)
-        ]
     }
 }

@@ -1,7 +1,7 @@
 //! `musher sled`.
 
 use super::Api;
-use super::instance::choice;
+use super::choice;
 use crate::output::{Output, Row, cells, fields, or_dash, printable, table, time};
 use anyhow::{Result, bail};
 use musher_api::external::{

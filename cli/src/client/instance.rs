@@ -1,23 +1,13 @@
 //! `musher instance`.
 
-use super::Api;
 use super::instance_create::Create;
+use super::{Api, choice};
 use crate::output::{Output, Row, cells, fields, or_dash, printable, spinner, time};
 use anyhow::{Result, bail};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 use musher_api::external::*;
 use musher_common::{CpuCount, InstanceMemory, NameOrId};
 use std::io::Write;
-use std::str::FromStr;
 use std::time::Instant;
-
-/// Parses an enum, and lets `--help` list its values.
-pub(crate) fn choice<T>() -> impl TypedValueParser<Value = T>
-where
-    T: strum::VariantNames + FromStr<Err = strum::ParseError> + Clone + Send + Sync + 'static,
-{
-    PossibleValuesParser::new(T::VARIANTS).try_map(|text| text.parse::<T>())
-}
 
 #[derive(clap::Args)]
 pub(crate) struct Target {

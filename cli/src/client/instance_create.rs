@@ -1,7 +1,8 @@
 //! `musher instance create`.
 
 use super::Api;
-use super::instance::{Waiting, choice};
+use super::choice;
+use super::instance::Waiting;
 use anyhow::{Context, Result, anyhow};
 use musher_api::external::*;
 use musher_common::{CpuCount, Description, DiskSize, Hostname, InstanceMemory, Name, NameOrId};

@@ -1,8 +1,8 @@
 //! `musher dataset` and `musher physical-disk`.
 
 use super::Api;
+use super::choice;
 use super::hardware::WhichSled;
-use super::instance::choice;
 use crate::output::{Output, Row, cells, fields, or_dash};
 use anyhow::{Context, Result, ensure};
 use musher_api::external::{Dataset, DatasetCreate, PhysicalDisk, Pool};

@@ -1,11 +1,10 @@
-//! `musher user`, `musher token` and `musher role`.
+//! `musher user`, and asking for passwords.
 
 use super::Api;
-use super::instance::choice;
-use crate::output::{Output, Row, cells, fields, or_dash, time};
+use crate::output::{Output, Row, cells, fields, time};
 use anyhow::{Context, Result, ensure};
 use musher_api::external::*;
-use musher_common::{Name, NameOrId, Password, TokenId, UserId, config};
+use musher_common::{Name, NameOrId, Password, UserId, config};
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
@@ -88,13 +87,13 @@ pub(crate) enum UserCommand {
     Delete { user: NameOrId },
 }
 
-async fn users(api: &Api) -> Result<Vec<User>> {
+pub(super) async fn users(api: &Api) -> Result<Vec<User>> {
     let mut users = api.all(api.user_list_stream(None, None, None)).await?;
     users.sort_by(|a, b| a.display_name.cmp(&b.display_name));
     Ok(users)
 }
 
-fn find(users: &[User], key: &NameOrId) -> Result<UserId> {
+pub(super) fn find(users: &[User], key: &NameOrId) -> Result<UserId> {
     let found = users
         .iter()
         .find(|user| [user.id.to_string(), user.display_name.clone()].contains(&key.to_string()));
@@ -141,114 +140,10 @@ impl UserCommand {
     }
 }
 
-#[derive(clap::Subcommand)]
-pub(crate) enum TokenCommand {
-    /// List your tokens
-    List,
-    /// Revoke one of your tokens
-    #[command(visible_alias = "revoke")]
-    Delete { id: TokenId },
-}
-
-impl TokenCommand {
-    pub(super) async fn run(self, api: &Api, out: Output) -> Result<()> {
-        match self {
-            Self::List => {
-                out.list(&api.all(api.current_user_access_token_list_stream(None, None)).await?)
-            }
-            Self::Delete { id } => {
-                api.get(api.current_user_access_token_delete(id.as_uuid()).await)?;
-                out.deleted("token", &id.into())
-            }
-        }
-    }
-}
-
-#[derive(clap::Args)]
-#[group(required = true)]
-pub(crate) struct Scope {
-    /// In this project
-    #[arg(long)]
-    project: Option<NameOrId>,
-    /// In the fleet: the rack, and every project
-    #[arg(long, conflicts_with = "project")]
-    fleet: bool,
-}
-
-#[derive(clap::Subcommand)]
-pub(crate) enum RoleCommand {
-    /// List who has which role
-    List(Scope),
-    /// Give a user a role, in place of the one that they have
-    Grant {
-        user: NameOrId,
-        #[arg(value_parser = choice::<Role>())]
-        role: Role,
-        #[command(flatten)]
-        scope: Scope,
-    },
-    /// Take a user's role away
-    Revoke {
-        user: NameOrId,
-        #[command(flatten)]
-        scope: Scope,
-    },
-}
-
-#[derive(serde::Serialize)]
-struct Holder {
-    user: Option<String>,
-    user_id: UserId,
-    role: Role,
-}
-
-impl RoleCommand {
-    pub(super) async fn run(self, api: &Api, out: Output) -> Result<()> {
-        let (scope, change) = match self {
-            Self::List(scope) => (scope, None),
-            Self::Grant { user, role, scope } => (scope, Some((user, Some(role)))),
-            Self::Revoke { user, scope } => (scope, Some((user, None))),
-        };
-        let users = users(api).await?;
-        let policy = api.get(match (change, scope.project.as_ref()) {
-            (Some((user, role_name)), project) => {
-                api.user_role_set(find(&users, &user)?.as_uuid(), project, &UserRole { role_name })
-                    .await
-            }
-            (None, Some(project)) => api.project_policy_view(project).await,
-            (None, None) => api.system_policy_view().await,
-        })?;
-        let holder = |held: &RoleAssignment| {
-            let user = users
-                .iter()
-                .find(|user| user.id == held.identity_id)
-                .map(|user| user.display_name.clone());
-            Holder { user, user_id: held.identity_id, role: held.role_name }
-        };
-        out.list(&policy.role_assignments.iter().map(holder).collect::<Vec<_>>())
-    }
-}
-
-impl Row for Holder {
-    const COLUMNS: &'static [&'static str] = &["user", "role", "id"];
-
-    fn cells(&self) -> Vec<String> {
-        cells![or_dash(self.user.as_ref()), self.role, self.user_id]
-    }
-}
-
 impl Row for User {
     const COLUMNS: &'static [&'static str] = &["name", "id", "created"];
 
     fn cells(&self) -> Vec<String> {
         cells![self.display_name, self.id, time(self.time_created)]
-    }
-}
-
-impl Row for DeviceAccessToken {
-    const COLUMNS: &'static [&'static str] = &["id", "created", "expires"];
-
-    fn cells(&self) -> Vec<String> {
-        cells![self.id, time(self.time_created), self.time_expires.map_or("never".to_owned(), time)]
     }
 }

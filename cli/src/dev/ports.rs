@@ -18,7 +18,7 @@ pub struct Port {
 
 impl Port {
     /// Claims this very port.
-    pub fn exactly(number: u16) -> Result<Self> {
+    pub(crate) fn exactly(number: u16) -> Result<Self> {
         let claim = || -> std::io::Result<Self> {
             let name = net::SocketAddr::from_abstract_name(format!("musher-dev-port-{number}"))?;
             let port = Self { number, _claim: UnixDatagram::bind_addr(&name)? };

@@ -6,7 +6,7 @@ use musher_common::files::{self, Survives};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, Uid, User};
 use std::fs::{self, File};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, chown};
+use std::os::unix::fs::{MetadataExt, chown};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -35,7 +35,7 @@ struct Cluster {
 
 impl Cluster {
     fn open(dir: &Path) -> Result<Self> {
-        fs::DirBuilder::new().recursive(true).mode(0o700).create(dir).map_err(files::at(dir))?;
+        files::create_private_dir(dir)?;
         let dir = dir.canonicalize()?;
         let bin_dir = find_programs(&dir.join("data"))?;
         let mut cluster = Self { reachable_dir: dir.clone(), dir, bin_dir, run_as: None };

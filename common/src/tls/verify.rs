@@ -173,7 +173,7 @@ impl Pinned {
     }
 
     /// Whether that is the certificate.
-    pub fn matches(self, certificate: &CertificateDer<'_>) -> bool {
+    pub(crate) fn matches(self, certificate: &CertificateDer<'_>) -> bool {
         Sha256::digest(certificate)[..] == self.0
     }
 }

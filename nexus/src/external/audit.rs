@@ -67,7 +67,7 @@ pub(super) fn conclude<T>(
     let failure = answer.as_ref().err().map(|error| error.error_code.as_deref().unwrap_or("Error"));
     let (outcome, log) = (failure.unwrap_or("succeeded").to_owned(), rqctx.log.clone());
     let queued =
-        rqctx.context().datastore.audit_end(call.id, outcome.clone(), subject.0.lock().take());
+        rqctx.context().datastore.audit_end(call.clone(), outcome.clone(), subject.0.lock().take());
     tokio::spawn(async move {
         if let Err(error) = queued.written().await {
             slog::warn!(log, "cannot record a call's outcome"; "outcome" => outcome, "error" => %error);

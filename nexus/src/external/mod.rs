@@ -22,8 +22,8 @@ use musher_api::sled::SledPath;
 use musher_api::storage::DatasetProperties;
 use musher_api::vmm::{ConsoleBacklog, ConsoleOutput, ConsoleRange};
 use musher_common::{
-    DatasetId, DiskId, Error, ImageId, InstanceId, PoolId, ProjectId, RackId, SagaId, SledId,
-    SnapshotId, SshKeyId, TokenId, UserId,
+    DatasetId, DiskId, Error, ImageId, InstanceId, PoolId, ProjectId, RackId, SledId, SnapshotId,
+    SshKeyId, TokenId, UserId,
 };
 use musher_db_model::Role::{Admin, Collaborator, Viewer};
 use musher_db_model::{ImportState, NewInstance, NewInstanceParts};
@@ -432,13 +432,16 @@ impl ExternalApi for Handlers {
 
     async fn saga_list(
         rqctx: Request,
-        page: PageQuery<SagaScan, SagaId>,
+        page: PageQuery<SagaScan, EventKey>,
     ) -> Reply<ResultsPage<Saga>> {
         let call = Call::reading(&rqctx, Needs::Fleet(Viewer)).await?;
         let page = page.parsed()?;
         let sagas =
             call.datastore.saga_list(page.scan.state.map(Into::into), &(&page).into()).await?;
-        respond(&page, sagas, |it: &Saga| it.id)
+        respond(&page, sagas, |it: &Saga| EventKey {
+            time: it.time_created,
+            id: (*it.id.as_uuid()).into(),
+        })
     }
 
     async fn check(rqctx: Request) -> Reply<Check> {

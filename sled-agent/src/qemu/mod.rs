@@ -15,7 +15,7 @@ mod volumes;
 
 pub use command::{Accelerator, QemuSettings};
 pub use gateway::{GATEWAY_COMMAND, serve_disks};
-pub use volumes::QemuVolumes;
+pub(crate) use volumes::QemuVolumes;
 
 use crate::Identity;
 use crate::backend::{GuestStatus, GuestWatch, Hypervisor, HypervisorError};

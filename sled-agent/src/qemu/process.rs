@@ -1,16 +1,16 @@
-//! A QEMU process, known by a lock that it holds and not by its ID, which may be reused.
+//! A QEMU process, and the folder that it runs in.
 
+use crate::detached;
 use musher_common::files::{self, PidFile};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, SeekFrom};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::str::FromStr;
 use std::time::{Duration, Instant};
-use tokio::process::{Child, Command};
+use tokio::process::Child;
 
 const LOCK: &str = "qemu.pid";
 const STDERR: &str = "qemu.log";
@@ -41,15 +41,9 @@ impl ProcessDir {
 
     /// Makes the folder. Only its owner may enter, since its sockets control the process.
     pub(super) fn create(&self) -> io::Result<()> {
-        fs::DirBuilder::new()
-            .mode(0o700)
-            .recursive(true)
-            .create(&self.0)
-            .map_err(files::at(&self.0))
+        files::create_private_dir(&self.0)
     }
 
-    /// Starts the process in a group of its own. It inherits the lock, and a shell writes its ID
-    /// there before becoming it, so the agent may die at any point without losing track of it.
     pub(super) fn spawn(&self, program: &str, args: &[String]) -> io::Result<Child> {
         self.spawn_with_output(program.as_ref(), args, Stdio::null())
     }
@@ -61,19 +55,11 @@ impl ProcessDir {
         output: Stdio,
     ) -> io::Result<Child> {
         self.create()?;
-        let lock = File::create_new(self.0.join(LOCK))?;
-        lock.lock()?;
-        let mut command = Command::new("/bin/sh");
-        command
-            .args(["-c", r#"echo $$ >&0 && exec "$0" "$@""#])
-            .arg(program)
+        detached::command(program, &self.0.join(LOCK))?
             .args(args)
-            .current_dir(&self.0);
-        command
-            .stdin(lock)
+            .current_dir(&self.0)
             .stdout(output)
             .stderr(File::create(self.0.join(STDERR))?)
-            .process_group(0)
             .spawn()
     }
 

@@ -55,7 +55,7 @@ impl KeyFile {
 }
 
 /// The real volume backend. Dropping it leaves the disk server running.
-pub struct QemuVolumes {
+pub(crate) struct QemuVolumes {
     server: Arc<Mutex<DiskServer>>,
     address: SocketAddr,
     identity: Identity,
@@ -70,7 +70,7 @@ pub struct QemuVolumes {
 impl QemuVolumes {
     /// Takes over the disk server in `state_dir`. Other sleds reach it at `address`, through a
     /// gateway that `gateway_program` runs.
-    pub async fn open(
+    pub(crate) async fn open(
         state_dir: &Path,
         identity: Identity,
         address: SocketAddr,

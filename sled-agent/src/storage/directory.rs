@@ -5,7 +5,7 @@ use async_trait::async_trait;
 use musher_api::storage::DatasetProperties;
 use musher_common::ByteCount;
 use musher_common::files::{self, Survives};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::{fs, io};
 use uuid::Uuid;
@@ -113,11 +113,7 @@ impl StorageBackend for Directories {
         _: Option<DatasetProperties>,
     ) -> io::Result<()> {
         on_disk(&place.path, move |path| {
-            fs::DirBuilder::new()
-                .recursive(true)
-                .mode(0o700)
-                .create(path)
-                .map_err(files::at(path))?;
+            files::create_private_dir(path)?;
             files::sync_folder_of(path)?;
             files::replace(&path.join(ID_FILE), format!("{id}\n").as_bytes(), Survives::PowerCut)
         })

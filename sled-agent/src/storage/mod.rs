@@ -131,6 +131,12 @@ impl Storage {
         self.run_pass(&mut *self.held.lock().await).await
     }
 
+    pub(crate) async fn stored(&self) -> Result<musher_api::storage::StoredStorage, Error> {
+        let mut held = self.turn().await?;
+        let report = self.run_pass(&mut held).await;
+        Ok(musher_api::storage::StoredStorage { config: held.config.clone(), report })
+    }
+
     /// Stores `config` and brings the storage in line with it, unless the stored one contradicts it.
     pub async fn ensure(&self, config: StorageConfig) -> Result<StorageReport, Error> {
         validate(&config)?;

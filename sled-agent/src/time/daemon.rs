@@ -6,7 +6,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, Uid, User};
 use std::fs::{self, File, OpenOptions};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, chown};
+use std::os::unix::fs::chown;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::{Duration, Instant};
@@ -73,32 +73,24 @@ impl Daemon {
         files::replace(&self.0.join(CONFIG), text.as_bytes(), Survives::Crash)
     }
 
-    /// Starts chronyd in a group of its own. A shell writes its ID into the inherited lock before
-    /// becoming it, so the agent may die at any point without losing track of it.
     pub(crate) fn spawn(&self, chrony: &Chrony, adjust_clock: bool, step: bool) -> io::Result<()> {
         let (run, user) = (self.0.join(RUN), chronyd_user()?);
-        fs::DirBuilder::new().mode(0o700).recursive(true).create(&run).map_err(files::at(&run))?;
+        files::create_private_dir(&run)?;
         // chronyd opens no command socket in a folder that is not its user's and its group's.
         chown(&run, Some(user.uid.as_raw()), Some(user.gid.as_raw())).map_err(files::at(&run))?;
         // After a reboot another process may have the ID, and chronyd would refuse to start.
         files::remove_if_present(&run.join(OWN_PID_FILE))?;
         let (lock_path, log_path) = (self.0.join(LOCK), self.0.join(LOG));
         files::remove_if_present(&lock_path)?;
-        let lock = File::create_new(&lock_path).map_err(files::at(&lock_path))?;
-        lock.lock()?;
         let log = OpenOptions::new().create(true).append(true).open(&log_path);
         let log = log.and_then(|log| log.set_len(0).map(|()| log)).map_err(files::at(&log_path))?;
-        Command::new("/bin/sh")
-            .args(["-c", r#"echo $$ >&0 && exec "$0" "$@""#])
-            .arg(chrony.chronyd())
+        crate::detached::command(chrony.chronyd(), &lock_path)?
             .args((!adjust_clock).then_some("-x"))
             .args((!step).then_some("-R"))
             .args(["-d", "-U", "-u", &user.name, "-f", &format!("../{CONFIG}")])
             .current_dir(&run)
-            .stdin(lock)
             .stdout(Stdio::null())
             .stderr(log)
-            .process_group(0)
             .spawn()
             .map(drop)
     }

@@ -9,7 +9,6 @@ use musher_common::time::{MAX_OFFSET_MICROS, TimeConfig, TimeMode, TimeReport};
 use musher_common::{Error, ErrorKind, Generation};
 use slog::{Logger, info, warn};
 use std::net::IpAddr;
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -50,7 +49,7 @@ impl TimeKeeper {
         log: Logger,
     ) -> io::Result<Self> {
         let dir = std::path::absolute(dir)?;
-        fs::DirBuilder::new().mode(0o700).recursive(true).create(&dir).map_err(files::at(&dir))?;
+        files::create_private_dir(&dir)?;
         let stored = files::read_json(&dir.join(WANTED)).unwrap_or_else(|error| {
             warn!(log, "waiting for Nexus to send the time's configuration"; "error" => %error);
             None

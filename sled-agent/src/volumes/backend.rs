@@ -13,8 +13,8 @@ use tokio::sync::watch;
 pub struct Unlocked {
     pub id: VolumeId,
     /// The folder of its dataset.
-    pub dir: PathBuf,
-    pub key: DataKey,
+    pub(crate) dir: PathBuf,
+    pub(crate) key: DataKey,
 }
 
 /// How a snapshot's copy is going.

@@ -137,7 +137,8 @@ impl Volumes {
                 Wish::Keep { config, .. } => (config.dataset_id, config.generation),
                 Wish::Remove(dataset_id) => (*dataset_id, Generation::ZERO),
             };
-            ListedVolume { id: *id, dataset_id, generation }
+            let stage = entry.status.borrow().report.stage.clone();
+            ListedVolume { id: *id, dataset_id, generation, stage }
         };
         table.entries.iter().map(listed).collect()
     }

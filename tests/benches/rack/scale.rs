@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 const PER_SLED: usize = 100;
 /// Several of each background task's periods.
-const PASSES: usize = 3;
+const PASSES: usize = 9;
 /// Calls are spread out, so that they meet the background tasks as often as a user's would.
 const PAUSE: Duration = Duration::from_millis(10);
 

@@ -1,4 +1,4 @@
-//! Random operations under random faults, on real processes. `docs/faults.md` describes the run.
+//! Random operations under random faults, on real processes. `docs/failures.md` describes the run.
 //!
 //! The seed fixes what each client and the fault injector choose. How those interleave is left
 //! to the machine, so a seed gives a like run and not the same one.

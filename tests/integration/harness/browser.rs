@@ -82,6 +82,10 @@ impl Browser {
         self.post("/url", json!({ "url": url })).await;
     }
 
+    pub(crate) async fn reload(&self) {
+        self.post("/refresh", json!({})).await;
+    }
+
     /// Runs a function's body in the page. It may return a promise.
     pub(crate) async fn run(&self, script: &str, args: Value) -> Value {
         self.post("/execute/sync", json!({ "script": script, "args": args })).await

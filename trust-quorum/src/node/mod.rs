@@ -76,7 +76,8 @@ impl Node {
     }
 
     /// Draws secrets from `rng` instead of the operating system, to make a test repeatable.
-    pub fn with_rng(self, rng: impl CryptoRng + Send + Sync + 'static) -> Self {
+    #[cfg(test)]
+    pub(crate) fn with_rng(self, rng: impl CryptoRng + Send + Sync + 'static) -> Self {
         Self { rng: Box::new(rng), ..self }
     }
 

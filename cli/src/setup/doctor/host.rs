@@ -79,7 +79,7 @@ pub(super) async fn bridge(name: &str, findings: &mut Findings) {
         None => findings.problem(
             "network",
             format!("there is no bridge {name}"),
-            "make it as docs/rack.md shows, or correct backend.bridge",
+            "make it as docs/deploying.md shows, or correct backend.bridge",
         ),
         Some(link) if !link["flags"].as_array().is_some_and(|all| all.contains(&"UP".into())) => {
             findings.problem("network", format!("{name} is down"), format!("ip link set {name} up"))

@@ -64,13 +64,13 @@ async fn pools(config: &Config, findings: &mut Findings) {
 fn remedy(error: &CallError) -> &'static str {
     match error {
         CallError::Refused { status, .. } if status.as_u16() == 403 => {
-            "it is expunged: set this host up afresh, as docs/rack.md says"
+            "it is expunged: set this host up afresh, as docs/deploying.md says"
         }
         CallError::Refused { status, .. } if status.as_u16() == 401 => {
             "see that Nexus has the right database, and not a backup from before this sled joined"
         }
         CallError::Refused { .. } | CallError::Garbled(_) => {
-            "see that Nexus's log, and its version"
+            "check the log and the version of that Nexus"
         }
         CallError::Unreachable(why) if why.to_lowercase().contains("expired") => {
             "see that the clocks of both hosts are set"
@@ -85,7 +85,7 @@ fn remedy(error: &CallError) -> &'static str {
 async fn others(peers: &[SocketAddr], findings: &mut Findings) {
     let answers = futures::future::join_all(peers.iter().map(|peer| is_listening(*peer))).await;
     for (peer, _) in peers.iter().zip(&answers).filter(|(_, answers)| !**answers) {
-        let mend = "let the sleds through to each other, on the ports that docs/rack.md lists";
+        let mend = "let the sleds through to each other, on the ports that docs/deploying.md lists";
         findings.problem("reachability", format!("the sled at {peer} cannot be reached"), mend);
     }
     if !peers.is_empty() && !answers.contains(&false) {
