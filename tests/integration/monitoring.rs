@@ -140,6 +140,11 @@ async fn a_requests_id_is_in_its_saga_and_in_the_logs_of_nexus_and_the_sled() {
     api.project_create("demo").await.unwrap();
     let started = api.start(api.stopped("web").await).await.unwrap();
     let id = started.headers()["x-request-id"].to_str().unwrap();
+    assert!(
+        rack.musher(&["api", "GET", "/metrics"])
+            .await
+            .contains("\nmusher_sleds{state=\"answering\"} 1\n")
+    );
     let sagas = api.items::<Value>("/musher/v1/sagas").await;
     let saga = sagas.iter().find(|saga| saga["request_id"] == id).unwrap();
     assert_eq!(saga["name"], "instance_start");

@@ -47,12 +47,15 @@ impl Args {
         };
         let answer =
             api.require_success(api.send(request).await?).await.map_err(locate)?.bytes().await?;
-        if !answer.is_empty() {
-            writeln!(
-                std::io::stdout(),
-                "{:#}",
-                serde_json::from_slice::<Value>(&answer).context("the answer is not JSON")?
-            )?;
+        let mut out = std::io::stdout().lock();
+        match serde_json::from_slice::<Value>(&answer) {
+            Ok(json) => writeln!(out, "{json:#}")?,
+            // Metrics, say, or nothing at all.
+            Err(_) => {
+                for line in String::from_utf8_lossy(&answer).lines() {
+                    writeln!(out, "{}", crate::output::printable(line))?;
+                }
+            }
         }
         Ok(())
     }
