@@ -8,24 +8,24 @@ use diesel::prelude::*;
 use diesel::sql_types::{Nullable, Text, Uuid};
 use diesel_async::RunQueryDsl;
 use musher_api::external::Holding;
-use musher_common::{Error, InstanceId, Name, SledId, VmmId};
+use musher_common::{Error, InstanceId, Name, SledId, VmmId, VolumeId};
 use musher_db_model::tables::{dataset, disk, pool, sled, vmm, volume};
 use musher_db_model::{EventKind, NewEvent, ProvisionPolicy, SledContact, VmmState, VolumeState};
 
 const HOLDINGS: &str = "
-    SELECT 'instance' AS kind, i.id, i.name, p.name AS project, NULL AS instance
+    SELECT 'instance' AS kind, i.id, i.name, p.name AS project, NULL AS instance, NULL::UUID AS volume_id
     FROM vmm v JOIN instance i ON i.id = v.instance_id AND v.id IN (i.active_vmm_id, i.target_vmm_id) JOIN project p ON p.id = i.project_id
     WHERE v.sled_id = $1 AND v.time_deleted IS NULL
     UNION ALL
-    SELECT 'disk', d.id, d.name, p.name, i.name
+    SELECT 'disk', d.id, d.name, p.name, i.name, v.id
     FROM volume v JOIN disk d ON d.id = v.id JOIN project p ON p.id = d.project_id LEFT JOIN instance i ON i.id = d.instance_id
     WHERE v.sled_id = $1 AND v.time_deleted IS NULL AND d.time_deleted IS NULL
     UNION ALL
-    SELECT 'snapshot', s.id, s.name, p.name, NULL
+    SELECT 'snapshot', s.id, s.name, p.name, NULL, v.id
     FROM volume v JOIN snapshot s ON s.id = v.id JOIN project p ON p.id = s.project_id
     WHERE v.sled_id = $1 AND v.time_deleted IS NULL AND s.time_deleted IS NULL
     UNION ALL
-    SELECT 'image', m.id, m.name, p.name, NULL
+    SELECT 'image', m.id, m.name, p.name, NULL, v.id
     FROM volume v JOIN image m ON m.volume_id = v.id LEFT JOIN project p ON p.id = m.owner_id
     WHERE v.sled_id = $1 AND v.time_deleted IS NULL AND m.time_deleted IS NULL
     ORDER BY 1, 4, 3";
@@ -42,23 +42,36 @@ struct HoldingRow {
     project: Option<Name>,
     #[diesel(sql_type = Nullable<Text>)]
     instance: Option<Name>,
+    #[diesel(sql_type = Nullable<Uuid>)]
+    volume_id: Option<VolumeId>,
 }
 
 impl DataStore {
     /// The instances that a sled runs or is receiving, and the disks, snapshots and images that it
     /// stores.
     pub async fn sled_holdings(&self, id: SledId) -> Result<Vec<Holding>, Error> {
+        Ok(self.sled_holdings_by_volume(id).await?.into_iter().map(|(_, it)| it).collect())
+    }
+
+    /// The same, each with its volume unless it is an instance.
+    pub async fn sled_holdings_by_volume(
+        &self,
+        id: SledId,
+    ) -> Result<Vec<(Option<VolumeId>, Holding)>, Error> {
         let query = diesel::sql_query(HOLDINGS).bind::<Uuid, _>(id);
         let rows: Vec<HoldingRow> =
             self.statement(async |conn| Ok(query.clone().load(conn).await?)).await?;
-        let holding = |HoldingRow { kind, id, name, project, instance }| {
-            Ok(Holding {
-                kind: kind.parse().map_err(Error::internal)?,
-                id,
-                name,
-                project,
-                instance,
-            })
+        let holding = |HoldingRow { kind, id, name, project, instance, volume_id }| {
+            Ok((
+                volume_id,
+                Holding {
+                    kind: kind.parse().map_err(Error::internal)?,
+                    id,
+                    name,
+                    project,
+                    instance,
+                },
+            ))
         };
         rows.into_iter().map(holding).collect()
     }

@@ -1,7 +1,9 @@
 //! Bringing a restored database and its sleds back together. `docs/backup.md` has the procedure.
 
 use crate::{StartError, Tuning};
-use futures::{StreamExt, TryStreamExt};
+use futures::StreamExt;
+use musher_api::external::Holding;
+use musher_api::quorum::QuorumOrders;
 use musher_api::storage::StoredStorage;
 use musher_api::vmm::{ListedVmm, ReportedState, VmmOrder};
 use musher_api::volume::{ListedVolume, VolumeReport};
@@ -11,7 +13,7 @@ use musher_db_model::{VmmState, VolumeState};
 use musher_db_queries::DataStore;
 use musher_sagas::{Context, SledClient};
 use serde::Serialize;
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -39,7 +41,7 @@ pub struct Recovery {
 pub struct Finding {
     pub kind: FindingKind,
     pub sled_id: SledId,
-    /// The instance or the volume.
+    /// An instance, a disk, a snapshot or an image; or else a volume that is none of those, or the sled.
     pub object_id: Uuid,
     pub message: String,
 }
@@ -56,6 +58,8 @@ pub enum FindingKind {
     VolumeUnknown,
     VolumeDiscarded,
     VolumeMissing,
+    /// The work on this sled was not finished.
+    SledFailed,
 }
 
 struct Survey {
@@ -64,6 +68,8 @@ struct Survey {
     vmms: Vec<ListedVmm>,
     volumes: Vec<ListedVolume>,
     storage: StoredStorage,
+    /// Those with which it shares its rack's secret.
+    members: BTreeSet<SledId>,
 }
 
 impl Survey {
@@ -108,40 +114,69 @@ impl Recovery {
             crate::context(datastore.clone(), &authority, &Tuning::default(), &logging::discard())?;
         let surveys = self.survey(&context).await?;
         datastore.sagas_abandon().await?;
+        // One sled's failure must not hide what was done on the others.
         let mend = async |sled: Survey| {
-            datastore.storage_overtake(sled.id, &sled.storage).await?;
-            let guests = self.mend_guests(datastore, &sled).await?;
-            Ok::<_, Error>([guests, self.mend_volumes(datastore, &sled).await?].concat())
+            let mut findings = Vec::new();
+            let work = async {
+                datastore.storage_overtake(sled.id, &sled.storage).await?;
+                findings.extend(self.mend_guests(datastore, &sled).await?);
+                self.mend_volumes(datastore, &sled).await
+            };
+            let rest = work.await.unwrap_or_else(|error| {
+                vec![sled.finding(FindingKind::SledFailed, sled.id, error.to_string())]
+            });
+            [findings, rest].concat()
         };
-        Ok(futures::stream::iter(surveys)
-            .map(mend)
-            .buffered(MAX_SLEDS_AT_ONCE)
-            .try_concat()
-            .await?)
+        Ok(futures::stream::iter(surveys).map(mend).buffered(MAX_SLEDS_AT_ONCE).concat().await)
     }
 
     async fn survey(&self, context: &Context) -> Result<Vec<Survey>, Error> {
         let mut sleds = context.datastore.sleds_all().await?;
-        let mut named = self.without.iter().chain(self.addresses.keys());
-        if let Some(id) = named.find(|id| sleds.iter().all(|it| it.id != **id)) {
-            return Err(Error::not_found("sled", id));
-        }
+        let known: Vec<_> = sleds.iter().map(|sled| sled.id).collect();
         sleds.retain(|sled| !sled.expunged && !self.without.contains(&sled.id));
         let surveys = futures::stream::iter(sleds).map(async |mut sled| {
             sled.address = self.addresses.get(&sled.id).map_or(sled.address, SocketAddr::to_string);
             let (id, agent) = (sled.id, context.client_of(sled));
-            let (vmms, volumes, storage) =
-                tokio::try_join!(agent.vmm_list(), agent.volume_list(), agent.storage_view())?;
-            Ok::<_, Error>(Survey { id, agent, vmms, volumes, storage })
+            // With no orders it only reports.
+            let no_orders = QuorumOrders::default();
+            let (vmms, volumes, storage, quorum) = tokio::try_join!(
+                agent.vmm_list(),
+                agent.volume_list(),
+                agent.storage_view(),
+                agent.quorum_ensure(&no_orders)
+            )?;
+            let members = quorum.latest_commit.map(|request| request.members).unwrap_or_default();
+            Ok::<_, Error>(Survey { id, agent, vmms, volumes, storage, members })
         });
         let surveys: Vec<_> = surveys.buffered(MAX_SLEDS_AT_ONCE).collect().await;
         let failures: Vec<_> =
             surveys.iter().filter_map(|it| Some(it.as_ref().err()?.to_string())).collect();
         if failures.is_empty() {
-            return surveys.into_iter().collect();
+            let surveys = surveys.into_iter().collect::<Result<Vec<_>, _>>()?;
+            return self.require_all_accounted_for(&known, &surveys).map(|()| surveys);
         }
         let advice = "nothing was changed. Start each such agent; or give its new --address; or, if its host is off and will be expunged, add --without ID";
         Err(Error::new(ErrorKind::SledUnreachable, failures.join("; ")).with_note(advice))
+    }
+
+    /// A sled that joined after the backup may run guests that the database will take for lost.
+    fn require_all_accounted_for(&self, known: &[SledId], surveys: &[Survey]) -> Result<(), Error> {
+        let members: BTreeSet<_> = surveys.iter().flat_map(|sled| &sled.members).collect();
+        let mut named = self.without.iter().chain(self.addresses.keys());
+        if let Some(id) = named.find(|id| !known.contains(id) && !members.contains(id)) {
+            return Err(Error::not_found("sled", id));
+        }
+        let newer =
+            members.into_iter().filter(|id| !known.contains(id) && !self.without.contains(id));
+        let flags: Vec<_> = newer.map(|id| format!("--without {id}")).collect();
+        if flags.is_empty() {
+            return Ok(());
+        }
+        let message = format!(
+            "a sled joined after the backup, so nothing was changed. Turn each such host off, as docs/backup.md says, and add: {}",
+            flags.join(" ")
+        );
+        Err(Error::new(ErrorKind::Conflict, message))
     }
 
     async fn mend_guests(
@@ -246,10 +281,18 @@ impl Recovery {
                 format!("it was created after the backup, and {fate}"),
             ));
         }
-        for volume in rows.values().filter(|it| it.state == VolumeState::Ready && !it.doomed) {
-            let noun = if volume.is_snapshot { "snapshot or image" } else { "disk" };
-            let message = format!("this {noun} was deleted after the backup; delete it again");
-            findings.push(sled.finding(FindingKind::VolumeMissing, volume.id, message));
+        for (volume_id, Holding { kind, id, name, .. }) in
+            datastore.sled_holdings_by_volume(sled.id).await?
+        {
+            if volume_id
+                .and_then(|id| rows.get(&id))
+                .is_some_and(|it| it.state == VolumeState::Ready)
+            {
+                let message = format!(
+                    "its sled has no record of {kind} \"{name}\"; if it was deleted after the backup, delete it again"
+                );
+                findings.push(sled.finding(FindingKind::VolumeMissing, id, message));
+            }
         }
         Ok(findings)
     }

@@ -249,3 +249,30 @@ async fn what_a_backup_or_the_databases_end_caught_half_done_loses_no_disk_and_s
     rack.delete_everything().await;
     rack.assert_nothing_held().await;
 }
+
+#[tokio::test]
+async fn a_sled_that_joined_after_the_backup_must_be_accounted_for_and_then_leaves_the_quorum() {
+    let mut rack = Rack::with(Spec { sleds: 3, periodic: true, ..Spec::default() }).await;
+    let dir = tempfile::tempdir().unwrap();
+    documented("pg_dump", "", dir.path(), &rack.db.url).await.unwrap();
+    rack.join_sled().await.start().await;
+    rack.quorum_settled().await;
+    restore(&mut rack, dir.path()).await;
+    let flag = format!("--without {}", rack.sleds[3].id);
+    let refusal =
+        documented("musher admin recover", "", dir.path(), &rack.db.url).await.unwrap_err();
+    assert!(refusal.contains(&flag), "{refusal}");
+
+    rack.sleds.pop().unwrap().stop().await;
+    recover(&rack, &flag, Vec::new()).await;
+    rack.start_nexus().await;
+    let rack_id = rack.items::<Value>("/v1/system/hardware/racks").await[0]["id"].take();
+    let path = format!("/musher/v1/racks/{}", rack_id.as_str().unwrap());
+    let has_members = async |count: usize| {
+        let quorum: Value = rack.get(&format!("{path}/quorum")).await;
+        quorum["committed"]["members"].as_array().unwrap().len() == count
+    };
+    eventually("the sleds' epoch is taken over", async || has_members(4).await).await;
+    assert_eq!(rack.send(Method::POST, &format!("{path}/rotate-secret"), "").await.0, 202);
+    eventually("it is no member", async || has_members(3).await).await;
+}

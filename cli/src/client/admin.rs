@@ -11,7 +11,7 @@ use musher_api::external::{
 };
 use musher_common::{SledId, Token};
 use musher_db_queries::DataStore;
-use musher_nexus::{Finding, Recovery};
+use musher_nexus::{Finding, FindingKind, Recovery};
 use std::io::{Write, stdout};
 use std::net::SocketAddr;
 
@@ -40,10 +40,12 @@ pub(crate) enum Command {
     /// Make a token for the built-in administrator, directly in the database
     Token(Database),
     /// Make a database that was restored from a backup agree with the sleds, while no Nexus runs
+    ///
+    /// It stops any instance that is migrating, even if the database is sound. docs/backup.md has the procedure.
     Recover {
         #[command(flatten)]
         database: Database,
-        /// A sled whose host is off, and which you will expunge
+        /// A sled whose host is off: it joined after the backup, or you will expunge it
         #[arg(long, value_name = "ID")]
         without: Vec<SledId>,
         /// A sled whose agent has moved since the backup
@@ -103,9 +105,15 @@ impl Command {
                         .await?;
                 drop(waiting);
                 match found.is_empty() {
-                    true => out.message(&found, "the sleds agree with the database"),
-                    false => out.list(&found),
+                    true => out.message(&found, "the sleds agree with the database")?,
+                    false => out.list(&found)?,
                 }
+                let is_done = found.iter().all(|it| it.kind != FindingKind::SledFailed);
+                ensure!(
+                    is_done,
+                    "not every sled was dealt with: start no Nexus, and run this again"
+                );
+                Ok(())
             }
             Self::Token(database) => {
                 let token = Token::random();

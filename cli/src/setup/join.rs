@@ -118,7 +118,7 @@ impl Args {
             (self.config(&token).await?, self.dir.prepare()?.join(SLED_FILE));
         ensure!(
             !config_file.exists(),
-            "{} exists, so this host is a sled already; docs/deploying.md says how to set one up afresh",
+            "{} exists, so this host is a sled already; docs/operating.md says how to set one up afresh",
             config_file.display()
         );
         let (text, unit) = (toml::to_string(&config)?, Unit::SledAgent.write(&config_file)?);

@@ -64,7 +64,7 @@ async fn pools(config: &Config, findings: &mut Findings) {
 fn remedy(error: &CallError) -> &'static str {
     match error {
         CallError::Refused { status, .. } if status.as_u16() == 403 => {
-            "it is expunged: set this host up afresh, as docs/deploying.md says"
+            "it is expunged: set this host up afresh, as docs/operating.md says"
         }
         CallError::Refused { status, .. } if status.as_u16() == 401 => {
             "see that Nexus has the right database, and not a backup from before this sled joined"
