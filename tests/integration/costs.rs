@@ -13,7 +13,7 @@ const CROWD: &str = "
         SELECT id, project_id, 'crowd' || n, '', 'guest', 1, 1 << 30, '', 'vmm', 'running', id FROM crowd;
     INSERT INTO vmm (id, instance_id, sled_id, state, unwind_to) SELECT id, id, sled_id, 'running', 'no_vmm' FROM crowd;
     INSERT INTO reservation SELECT id, sled_id, silo_id, 0, 1, 1 << 30 FROM crowd;
-    INSERT INTO network_interface SELECT id, id, 'net0', '', n, 181403664 + n * 10 FROM crowd;
+    INSERT INTO network_interface SELECT id, id, 'net0', '', n, 181403664 + n * 10 FROM crowd ON CONFLICT DO NOTHING;
     INSERT INTO volume (id, silo_id, sled_id, dataset_id, size_bytes, block_size, is_snapshot, state, applied_generation)
         SELECT id, silo_id, sled_id, sled_id, 1 << 20, 512, false, 'ready', 1 FROM crowd;
     INSERT INTO disk (id, project_id, name, description, read_only, instance_id, slot)
