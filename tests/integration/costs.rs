@@ -27,6 +27,12 @@ const CROWD: &str = "
 fn most_rows_read(node: &Value) -> f64 {
     let count = |key: &str| node[key].as_f64().unwrap_or_default();
     let own = (count("Actual Rows") + count("Rows Removed by Filter")) * count("Actual Loops");
+    // What an index passes over shows only in its pages. A row that it finds takes a few.
+    let pages = count("Shared Hit Blocks") + count("Shared Read Blocks");
+    let is_lone_index = !node["Index Name"].is_null() && node["Plans"].is_null();
+    let passed_over =
+        if is_lone_index { (pages - 5.0 * (own + count("Actual Loops"))) * 50.0 } else { 0.0 };
+    let own = own.max(passed_over);
     node["Plans"].as_array().into_iter().flatten().map(most_rows_read).fold(own, f64::max)
 }
 
@@ -48,12 +54,15 @@ async fn among_many_instances_no_usual_call_or_task_scans_a_table() {
         "session_preload_libraries = auto_explain",
         "auto_explain.log_min_duration = 0",
         "auto_explain.log_analyze = on",
+        "auto_explain.log_buffers = on",
         "auto_explain.log_format = json",
     ] {
         rack.db.execute(&format!("ALTER DATABASE {} SET {setting}", rack.db.name)).await;
     }
     rack.restart_nexus().await;
     // The server settles on a statement's plan at its sixth run, and keeps it while the tables grow.
+    // A session's first temporary table would have it forget every plan.
+    rack.db.execute("CREATE TEMP TABLE first ()").await;
     let early = rack.stopped("early").await;
     for round in 0..14 {
         if round == 12 {
