@@ -27,12 +27,12 @@ const CROWD: &str = "
 fn most_rows_read(node: &Value) -> f64 {
     let count = |key: &str| node[key].as_f64().unwrap_or_default();
     let own = (count("Actual Rows") + count("Rows Removed by Filter")) * count("Actual Loops");
-    // What an index passes over shows only in its pages. A row that it finds takes a few.
+    // An ID that is sought in any index but the primary key costs all of that index. No count of
+    // rows shows it, but the pages do, and each holds over 50.
+    let is_astray = node["Index Name"].as_str().is_some_and(|name| !name.ends_with("_pkey"))
+        && node["Index Cond"].as_str().is_some_and(|condition| condition.starts_with("(id = "));
     let pages = count("Shared Hit Blocks") + count("Shared Read Blocks");
-    let is_lone_index = !node["Index Name"].is_null() && node["Plans"].is_null();
-    let passed_over =
-        if is_lone_index { (pages - 5.0 * (own + count("Actual Loops"))) * 50.0 } else { 0.0 };
-    let own = own.max(passed_over);
+    let own = if is_astray { own.max(pages * 50.0) } else { own };
     node["Plans"].as_array().into_iter().flatten().map(most_rows_read).fold(own, f64::max)
 }
 
