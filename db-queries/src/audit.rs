@@ -1,5 +1,6 @@
 //! The audit trail.
 
+use crate::pagination::paginate_by_time;
 use crate::{DataStore, Page};
 use diesel::prelude::*;
 use diesel_async::RunQueryDsl;
@@ -26,14 +27,9 @@ impl DataStore {
     pub async fn audit_list(&self, page: &Page<EventKey>) -> Result<Vec<AuditEntry>, Error> {
         self.endings_flush().await;
         self.statement(async |conn| {
-            let newest_first =
-                audit_entry::table.order((audit_entry::time.desc(), audit_entry::id.desc()));
-            let mut query =
-                newest_first.limit(page.limit.into()).select(AuditEntry::as_select()).into_boxed();
-            if let Some(key) = page.after {
-                let beyond = audit_entry::time.lt(key.time).or(audit_entry::id.lt(key.id));
-                query = query.filter(audit_entry::time.le(key.time)).filter(beyond);
-            }
+            let query = audit_entry::table.select(AuditEntry::as_select()).into_boxed();
+            let query =
+                paginate_by_time!(query, page, audit_entry::time, audit_entry::id, desc, le, lt);
             Ok(query.load(conn).await?)
         })
         .await

@@ -1,6 +1,7 @@
 //! Instances' histories.
 
 use crate::datastore::{Conn, DbResult};
+use crate::pagination::paginate_by_time;
 use crate::{DataStore, Page};
 use diesel::prelude::*;
 use diesel_async::RunQueryDsl;
@@ -37,16 +38,19 @@ impl DataStore {
         page: &Page<EventKey>,
     ) -> Result<Vec<Event>, Error> {
         self.statement(async |conn| {
-            let mut query = instance_event::table
+            let query = instance_event::table
                 .filter(instance_event::instance_id.eq(id))
-                .order((instance_event::time, instance_event::id))
-                .limit(page.limit.into())
                 .select(Event::as_select())
                 .into_boxed();
-            if let Some(key) = page.after {
-                let beyond = instance_event::time.gt(key.time).or(instance_event::id.gt(key.id));
-                query = query.filter(instance_event::time.ge(key.time)).filter(beyond);
-            }
+            let query = paginate_by_time!(
+                query,
+                page,
+                instance_event::time,
+                instance_event::id,
+                asc,
+                ge,
+                gt
+            );
             Ok(query.load(conn).await?)
         })
         .await

@@ -38,6 +38,21 @@ macro_rules! paginate {
 }
 pub(crate) use paginate;
 
+/// The same, in order of `$time` and then of `$id`. `$from` is `$beyond` or equal, by which the index
+/// finds the page's start.
+macro_rules! paginate_by_time {
+    ($query:expr, $page:expr, $time:expr, $id:expr, $order:ident, $from:ident, $beyond:ident) => {{
+        let query = $query.order(($time.$order(), $id.$order())).limit($page.limit.into());
+        match $page.after {
+            Some(key) => query
+                .filter($time.$from(key.time))
+                .filter($time.$beyond(key.time).or($id.$beyond(key.id))),
+            None => query,
+        }
+    }};
+}
+pub(crate) use paginate_by_time;
+
 /// Narrows a boxed query on a table with `name` and `id` to one [`NamedPage`].
 macro_rules! paginate_named {
     ($query:expr, $named:expr, $table:ident) => {{

@@ -1,6 +1,7 @@
 //! Sagas, and their passing from one Nexus to another.
 
 use crate::datastore::{Conn, DbResult};
+use crate::pagination::paginate_by_time;
 use crate::sql::Sql;
 use crate::{DataStore, Page, UpdateOutcome};
 use diesel::dsl::{exists, not, now};
@@ -170,16 +171,12 @@ impl DataStore {
             // A query for each state, since the index is by that first.
             let mut sagas: Vec<Saga> = Vec::new();
             for state in all.into_iter().filter(|it| state.is_none_or(|wanted| wanted == *it)) {
-                let mut query = saga::table
+                let query = saga::table
                     .filter(saga::state.eq(state))
-                    .order((saga::time_created.desc(), saga::id.desc()))
-                    .limit(page.limit.into())
                     .select(Saga::as_select())
                     .into_boxed();
-                if let Some(key) = page.after {
-                    let beyond = saga::time_created.lt(key.time).or(saga::id.lt(key.id));
-                    query = query.filter(saga::time_created.le(key.time)).filter(beyond);
-                }
+                let query =
+                    paginate_by_time!(query, page, saga::time_created, saga::id, desc, le, lt);
                 sagas.extend(query.load(conn).await?);
             }
             sagas.sort_by_key(|saga| std::cmp::Reverse((saga.time_created, saga.id)));
