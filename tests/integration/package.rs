@@ -1,13 +1,8 @@
 //! The Debian package, made of the binary that the tests have.
 
+use crate::harness::processes::output_of;
 use crate::harness::{DevRack, musher_binary, say_skipped};
 use std::process::Command;
-
-fn output_of(command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap()
-}
 
 #[tokio::test]
 async fn the_packages_musher_runs_an_instance_away_from_the_checkout() {

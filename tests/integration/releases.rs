@@ -6,6 +6,7 @@
 
 use crate::harness::disks::{MIB, attached, importing, of_image};
 use crate::harness::logs::PASSWORD;
+use crate::harness::processes::output_of;
 use crate::harness::{
     Api, Database, GuestReaper, PATIENCE, eventually, guest_image, musher_binary,
 };
@@ -38,12 +39,6 @@ const LISTS: [&str; 8] = [
 
 fn disk_content() -> Vec<u8> {
     b"stored by musher".repeat(256)
-}
-
-fn run(command: &mut Command) -> Vec<u8> {
-    let output = command.output().unwrap();
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
-    output.stdout
 }
 
 /// The servers of a folder, as processes. Dropping it is a power cut.
@@ -125,10 +120,12 @@ impl Deployment {
             musher_api::volume::Export { server: ([0; 4], 0).into(), volume_id, generation };
         let (from, copy) =
             (format!("nbd+unix:///{}?socket=nbd.sock", export.name()), self.dir.join("copy"));
-        run(Command::new("qemu-img")
-            .args(["convert", "-f", "raw", &from])
-            .arg(&copy)
-            .current_dir(server));
+        output_of(
+            Command::new("qemu-img")
+                .args(["convert", "-f", "raw", &from])
+                .arg(&copy)
+                .current_dir(server),
+        );
         std::fs::read(copy).unwrap()[..disk_content().len()].to_vec()
     }
 }
@@ -159,10 +156,10 @@ fn holds_all_of(now: &Value, then: &Value) -> bool {
 
 async fn open(archive: &Path) {
     let (dir, db) = (tempfile::tempdir().unwrap(), Database::empty().await);
-    run(Command::new("tar").arg("-xf").arg(archive).arg("--no-same-owner").current_dir(&dir));
+    output_of(Command::new("tar").arg("-xf").arg(archive).arg("--no-same-owner").current_dir(&dir));
     let read = |name: &str| std::fs::read_to_string(dir.path().join(name)).unwrap();
     db.connect().await.batch_execute(&read("database.sql")).await.unwrap();
-    run(Command::new(musher_binary()).args(["schema", "upgrade", "--database-url", &db.url]));
+    output_of(Command::new(musher_binary()).args(["schema", "upgrade", "--database-url", &db.url]));
     let facts: Value = serde_json::from_str(&read("facts.json")).unwrap();
     let (mut deployment, api) =
         Deployment::start_nexus(dir.path(), &db, facts["token"].as_str().unwrap()).await;
@@ -294,10 +291,13 @@ async fn record() {
     }
     drop(deployment);
 
-    let dump =
-        run(Command::new("pg_dump").args(["--inserts", "--no-owner", "--no-privileges", &db.url]));
+    let dump = output_of(Command::new("pg_dump").args([
+        "--inserts",
+        "--no-owner",
+        "--no-privileges",
+        &db.url,
+    ]));
     // Those lines are for psql, and only for a recent one.
-    let dump = String::from_utf8(dump).unwrap();
     let dump: String = dump.split_inclusive('\n').filter(|line| !line.starts_with('\\')).collect();
     let facts = json!({ "token": token, "answers": answers }).to_string();
     for (name, text) in [("database.sql", dump), ("facts.json", facts)] {
@@ -305,5 +305,5 @@ async fn record() {
     }
     let mut tar = Command::new("tar");
     tar.args(["--numeric-owner", "--sparse", "-czf"]).arg(own_archive());
-    run(tar.args(["database.sql", "facts.json", "nexus.toml"]).args(SLEDS).current_dir(&dir));
+    output_of(tar.args(["database.sql", "facts.json", "nexus.toml"]).args(SLEDS).current_dir(&dir));
 }

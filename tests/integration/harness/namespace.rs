@@ -5,9 +5,7 @@ use std::process::Command;
 /// Runs a shell command, which must succeed, and returns what it printed.
 #[track_caller]
 pub(crate) fn sh(line: &str) -> String {
-    let output = Command::new("sh").args(["-ec", line]).output().unwrap();
-    assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap()
+    super::processes::output_of(Command::new("sh").args(["-ec", line]))
 }
 
 /// True inside a network namespace that was made for the test `name`. Outside, it runs that test

@@ -36,3 +36,11 @@ impl Drop for Frozen {
         self.0.iter().for_each(|pid| signal(*pid, Signal::SIGCONT));
     }
 }
+
+/// Runs a command, which must succeed, and returns what it printed.
+#[track_caller]
+pub(crate) fn output_of(command: &mut std::process::Command) -> String {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
